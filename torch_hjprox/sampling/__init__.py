@@ -1,0 +1,1 @@
+"""Solves batches of small prox problems from function values alone."""

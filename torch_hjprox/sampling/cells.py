@@ -1,0 +1,235 @@
+"""Covers the half-line ``y ≥ 0`` with cells on which a function is a parabola, from its values.
+
+A cell is split until the parabola through its ends and its middle predicts the other values seen
+inside it. Smooth stretches end as cells of about a thousandth of their position, and quadratic ones
+as a single cell. Kinks, jumps and the edges of the domain are cornered between adjacent floats.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+Values = Callable[[Array], Array]
+
+REACH = 2.0**30
+"""The cells end here, or sooner if the function is too intricate for the budget."""
+
+_FINE_SCALE = 2.0**-40  # the tolerance loosens below this, or sqrt would need cells without end
+_NARROWEST = 2.0**-100
+_JUST_ABOVE_ZERO = 2.0**-200
+_EPS = 2.0**-52
+_MOST_PENDING = 2**17
+_WILD, _MOST_WILD = 2.0**16, 512  # a misfit that means a corner, and how many of those to chase
+
+# Irrational fractions, so that no periodic function lines up with them.
+_SCATTER = np.sort(np.sqrt([2.0, 3, 5, 7, 11, 13, 17, 19]) % 1)
+_NODES = np.array([0, 0.5, 1, *_SCATTER[[0, 1, 5, 7]]])
+_OCTAVES = 2.0 ** np.arange(-100, 30)
+# Round numbers are where users put isolated points.
+_ROUND = np.outer(_OCTAVES[60:], 1 + np.arange(32) / 32)
+_IRREGULAR = np.outer(_OCTAVES[60:], 1 + (np.arange(32) + _SCATTER[2]) / 32)
+SURVEY = np.unique(np.concatenate([_OCTAVES[:60] * 2**0.5, _ROUND.ravel(), _IRREGULAR.ravel()]))
+"""Points that every cell must predict, so that a wide cell hides no narrow feature."""
+
+
+class Cells(NamedTuple):
+    """Intervals, and on each the parabola ``f_low + slope·d + curvature·d²/2``, ``d = y − low``."""
+
+    low: Array
+    high: Array
+    f_low: Array
+    f_high: Array
+    slope: Array
+    curvature: Array
+    error: Array  # how far the parabola may be from the values; inf where it does not fit
+
+    def take(self, index: NDArray | slice) -> Cells:
+        """The cells that an index selects."""
+        return Cells(*(field[index] for field in self))
+
+    def value_at(self, y: Array) -> Array:
+        """Each parabola's value."""
+        d = y - self.low
+        return self.f_low + d * (self.slope + 0.5 * self.curvature * d)
+
+    def slope_at(self, y: Array) -> Array:
+        """Each parabola's slope."""
+        return self.slope + self.curvature * (y - self.low)
+
+
+def cover(f: Values, tol: float, budget: int, hints: Array) -> tuple[Cells, float]:
+    """Returns sorted cells that together span ``[0, reach]``, and that reach.
+
+    Args:
+        f: The function. It may return ``inf``; the cells end before its first NaN.
+        tol: The relative error allowed in a slope.
+        budget: The most values to use, roughly. The reach shrinks to keep within it.
+        hints: More points that every cell must predict.
+    """
+    survey = np.union1d(SURVEY, hints[(hints > 0) & (hints < REACH)])
+    f_survey = f(survey)
+    magnitude = np.where(np.isfinite(f_survey), np.abs(f_survey), 0)
+    noise = _Noise(f, magnitude[survey <= 1024].max())
+    reach = _reach_before(survey[np.isnan(f_survey)], REACH)
+
+    # A jump at 0 gets a cell of its own at once, rather than after a hundred halvings.
+    at_zero, beside = f(np.array([0, _JUST_ABOVE_ZERO]))
+    joined = at_zero == beside or abs(at_zero - beside) <= _EPS * magnitude[survey <= 1].max()
+    edges = np.array([0, reach] if joined else [0, _JUST_ABOVE_ZERO, reach])
+    low, high = edges[:-1], edges[1:]
+
+    finished: list[Cells] = []
+    while len(low):
+        nodes = low + np.outer(_NODES, high - low)
+        nodes[2] = high
+        values = f(nodes.ravel()).reshape(nodes.shape)
+        reach = _reach_before(nodes[np.isnan(values)], reach)
+        budget -= nodes.size
+
+        owner = np.searchsorted(low, survey) - 1
+        inside = (owner >= 0) & (survey < high[owner])
+        survey, f_survey, owner = survey[inside], f_survey[inside], owner[inside]
+
+        cells, misfit = _fit(nodes, values, noise, tol)
+        np.maximum.at(misfit, owner, _misfit(cells.take(owner), survey, f_survey, noise, tol))
+        ulps = (high - low) / np.spacing(low)
+        outside = np.isinf(values).all(0) & (misfit == 0)
+        fits = (misfit <= 1) & (ulps >= 8) & ~outside
+        done = fits | outside | (ulps <= 1) | (high <= _NARROWEST)
+        finished.append(cells._replace(error=np.where(fits, cells.error, np.inf)).take(done))
+
+        # Spend what is left on the cells nearest zero, where weights are.
+        reach = _reach_before(low[~done & (misfit > _WILD)][_MOST_WILD:], reach)
+        low, high = _split(low[~done], high[~done], misfit[~done])
+        affordable = min(_MOST_PENDING, max(budget, 0) // (4 * len(_NODES)))
+        reach = _reach_before(low[affordable:], reach)
+        low, high = low[low < reach], high[low < reach]
+
+    cells = Cells(*map(np.concatenate, zip(*finished, strict=True)))
+    cells = cells.take(np.argsort(cells.low))
+    cells = cells.take(cells.high <= reach)
+    cells = _bridge_origin(_absorb_slivers(cells, noise))
+    return cells, float(cells.high[-1]) if len(cells.high) else 0.0
+
+
+def _reach_before(trouble: Array, reach: float) -> float:
+    return min(reach, float(trouble.min())) if trouble.size else reach
+
+
+class _Noise:
+    """Bounds the rounding error in a function's values.
+
+    That error can far exceed an ulp: ``1 − cos(y)`` is off by 1e-16 where it equals 1e-20. So it is
+    measured in each octave, as what a cubic cannot explain in a few very narrow windows.
+    """
+
+    def __init__(self, f: Values, magnitude: float) -> None:
+        centres = np.outer(_OCTAVES, 1 + _SCATTER[[1, 4, 7]])
+        nodes = centres[..., None] + _OCTAVES[:, None, None] * _SCATTER / 2**12
+        values = f(nodes.ravel()).reshape(nodes.shape)
+        unexplained = np.linalg.svd(np.vander(_SCATTER, 4))[0][:, 4:]
+        level = np.linalg.norm((values - values[..., :1]) @ unexplained, axis=-1)
+        # A window that is flat, or holds one jump, says nothing about rounding.
+        telling = ((np.diff(values) != 0).sum(-1) >= 4) & np.isfinite(level)
+        level = np.where(telling, level, np.inf).min(-1)
+
+        octaves, known = np.arange(len(level)), np.flatnonzero(np.isfinite(level))
+        if len(known):
+            level = level[known[np.searchsorted(known, octaves).clip(max=len(known) - 1)]]
+        # Anything larger is the function's own detail, such as a fine staircase.
+        self._floor = 8 * np.where(level <= 1e-13 * magnitude, level, 0)
+
+    def __call__(self, y: Array, value: Array) -> Array:
+        octave = (np.frexp(np.maximum(y, _OCTAVES[0]))[1] + 99).clip(max=len(_OCTAVES) - 1)
+        return self._floor[octave] + 4 * _EPS * np.abs(value)
+
+
+def _fit(nodes: Array, values: Array, noise: _Noise, tol: float) -> tuple[Cells, Array]:
+    """Fits a parabola to the first three nodes, and judges it on the rest."""
+    (low, middle, high), (f_low, f_middle, f_high) = nodes[:3], values[:3]
+    width = high - low
+    secant = (f_high - f_low) / width
+    bend = 2 * (secant - (f_middle - f_low) / (middle - low)) / (high - middle)
+    rounding = noise(high, np.maximum(np.abs(f_low), np.abs(f_high)))
+    curvature = np.where(np.abs(bend) * width**2 > 2 * rounding, bend, 0)
+    cells = Cells(low, high, f_low, f_high, secant - curvature * width / 2, curvature, rounding)
+    residual = np.abs(cells.value_at(nodes[3:]) - values[3:]).max(0)
+    misfit = _misfit(cells, nodes[1:], values[1:], noise, tol).max(0)
+    return cells._replace(error=rounding + residual), misfit
+
+
+def _misfit(cells: Cells, y: Array, value: Array, noise: _Noise, tol: float) -> Array:
+    """A parabola's residual at ``y``, as a multiple of what is allowed."""
+    width = cells.high - cells.low
+    # The tolerance gives way very near zero, and where floats are too coarse to meet it.
+    tol_here = np.maximum(tol * _FINE_SCALE / cells.high, 16 * _EPS * cells.high / width)
+    tol_here = tol_here.clip(tol, 0.01)
+    # A residual r puts the slope at the cell's ends off by about 10 r / width.
+    allowed = 0.1 * tol_here * np.abs(cells.slope_at(y)) * np.minimum(width, y)
+    allowed += noise(y, np.maximum(np.abs(value), np.abs(cells.f_low)))
+    residual = np.abs(cells.value_at(y) - value)
+    misfit = np.where(residual == 0, 0, residual / allowed)
+    outside = np.isinf(value) & np.isinf(cells.f_low) & np.isinf(cells.f_high)
+    return np.where(outside, 0, np.where(np.isfinite(misfit), misfit, np.inf))
+
+
+def _split(low: Array, high: Array, misfit: Array) -> tuple[Array, Array]:
+    """Cuts each cell into 2, 4, 8 or 16 equal parts: more for a worse fit."""
+    parts = 2 ** np.floor(np.log2(misfit.clip(8, 16**3)) / 3).astype(np.int64)
+    parent = np.repeat(np.arange(len(low)), parts)
+    rank = np.arange(len(parent)) - (np.cumsum(parts) - parts)[parent]
+    start, step = low[parent], ((high - low) / parts)[parent]
+    new_low, new_high = start + rank * step, start + (rank + 1) * step
+    return new_low[new_low < new_high], new_high[new_low < new_high]
+
+
+def _absorb_slivers(cells: Cells, noise: _Noise) -> Cells:
+    """Gives each narrow cell the parabola of a wide neighbour that predicts its values.
+
+    Cornering a kink leaves ever narrower cells beside it, whose own slopes are mostly rounding
+    error. Their ``error`` is rescaled so that ``error / width`` is the neighbour's.
+    """
+    width = cells.high - cells.low
+    free = np.isfinite(cells.f_low) & np.isfinite(cells.f_high)
+    position = np.arange(len(width))
+    slope, curvature, error = cells.slope.copy(), cells.curvature.copy(), cells.error.copy()
+    for level in 2.0 ** -np.arange(8, 50, 8):
+        wide = (width >= level * cells.high) & free & np.isfinite(cells.error)
+        narrow = np.flatnonzero(free & ~wide)
+        own = cells.take(narrow)
+        before = np.maximum.accumulate(np.where(wide, position, -1))
+        after = np.minimum.accumulate(np.where(wide, position, len(width))[::-1])[::-1]
+        best = np.full(len(narrow), np.inf)
+        for donor in (before[narrow], after[narrow]):
+            exists = (donor >= 0) & (donor < len(width))
+            donor = donor.clip(0, len(width) - 1)
+            other = cells.take(donor)
+            miss = np.maximum(
+                np.abs(other.value_at(own.low) - own.f_low),
+                np.abs(other.value_at(own.high) - own.f_high),
+            )
+            # A parabola is exact at its low end, however large its error is further out.
+            distance = (np.abs(other.low - own.low) + width[narrow]) / width[donor]
+            allowed = 4 * other.error * (16 * distance).clip(max=1)
+            allowed += 32 * noise(own.high, own.f_high)
+            near = distance <= 5
+            wins = exists & near & (miss <= allowed) & (miss < best)
+            best[wins], taker = miss[wins], narrow[wins]
+            slope[taker], curvature[taker] = other.slope_at(own.low)[wins], other.curvature[wins]
+            error[taker] = (other.error / width[donor])[wins] * width[taker]
+        free[narrow[np.isfinite(best)]] = False
+    return cells._replace(slope=slope, curvature=curvature, error=error)
+
+
+def _bridge_origin(cells: Cells) -> Cells:
+    """Draws a straight line over the innermost cells, where sqrt never looks like a parabola."""
+    secant = (cells.f_high - cells.f_low) / (cells.high - cells.low)
+    tiny = (cells.high > _JUST_ABOVE_ZERO) & (cells.high <= _NARROWEST)
+    bridged = tiny & np.isinf(cells.error) & np.isfinite(secant)
+    cells.slope[bridged], cells.curvature[bridged], cells.error[bridged] = secant[bridged], 0, 0
+    return cells

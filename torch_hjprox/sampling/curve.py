@@ -1,0 +1,83 @@
+"""The prox at one step size, sampled from a long table so that no entry has to search it.
+
+Inputs fall into buckets by their leading bits, and each bucket holds a parabola. A bucket with a
+threshold or a jump in it holds NaN instead, and its entries go back to the table.
+"""
+
+from __future__ import annotations
+
+import functools
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._jit import Lookup, launch, patch
+from .lookup import look_up
+from .table import Segments
+
+_BITS = 6  # 64 buckets per octave
+_SHIFT = 52 - _BITS
+_LOWEST, _HIGHEST = -28, 8
+_FIRST = (1023 + _LOWEST) << _BITS
+_BUCKETS = (_HIGHEST - _LOWEST) << _BITS
+_SIDE = _BUCKETS + 2  # with one bucket for all smaller inputs and one for all larger
+
+
+class Curve(NamedTuple):
+    """Coefficients in the distance from a bucket's start: positive inputs, then negative ones."""
+
+    constant: Lookup
+    linear: Lookup
+    quadratic: Lookup
+
+
+def follow(x: Tensor, step: float, table: Segments, curve: Curve) -> Tensor:
+    """The kernel that does what `look_up` does, given the curve for this step."""
+    x = x.to(torch.float64)
+    size = x.abs()
+    leading = size.view(torch.int64) >> _SHIFT
+    d = size - (leading << _SHIFT).view(torch.float64)
+    k = (leading.to(torch.int32) - (_FIRST - 1)).clamp(0, _SIDE - 1)
+    k = k if table.even else torch.where(x < 0, k + _SIDE, k)
+    y = curve.constant[k] + d * (curve.linear[k] + d * curve.quadratic[k])
+    y = torch.where(x < 0, 0.0 - y, y) if table.even else y
+    return patch(y, y != y, lambda: look_up(x, step, table))
+
+
+def sample_curve(table: Segments, step: float, tol: float) -> Curve:
+    """Samples the prox five times in each bucket: three for the parabola, two to check it."""
+    nodes = _nodes(table.low.values.device)
+    sides = []
+    for sign in (1,) if table.even else (1, -1):
+        x, y = sign * nodes, torch.empty_like(nodes)
+        launch(look_up, [y], x, step, table)
+        sides.append(_fit(x, y, tol))
+    return Curve(*map(Lookup, torch.cat(sides, 1)))
+
+
+@functools.cache
+def _nodes(device: torch.device) -> Tensor:
+    """Zero, then the quarter points of every bucket."""
+    bits = (torch.arange(4 * _BUCKETS + 1, device=device) + 4 * _FIRST) << (_SHIFT - 2)
+    return torch.nn.functional.pad(bits.view(torch.float64), (1, 0))
+
+
+def _fit(x: Tensor, y: Tensor, tol: float) -> Tensor:
+    starts, (y0, y1, y2, y3, y4) = x[1::4], y[1:].unfold(0, 5, 4).T
+    half = starts.diff().abs() / 2
+    bend = ((y4 - y2) - (y2 - y0)) / 2
+    miss = (y1 - (y0 + y2 - bend / 2) / 2).abs() + (y3 - (y2 + y4 - bend / 2) / 2).abs()
+    regular = miss <= 2 * tol * (starts[:-1] - y0).abs() + 2.0**-50 * y0.abs()
+
+    # However slight the bend, a flat stretch must end exactly where it does: it holds the zeros.
+    flat = y.diff() == 0
+    around = torch.cat([flat, flat[-1:]]).unfold(0, 6, 4).sum(1)
+    regular &= ((around == 0) | (around == 6)) & (y0.sign() == y4.sign())
+
+    fit = y.new_zeros(3, _SIDE)
+    fit[0] = torch.nan
+    fit[0, 0] = y[0].where(flat[0], torch.nan)
+    fit[0, 1:-1] = y0.where(regular, torch.nan)
+    fit[1, 1:-1], fit[2, 1:-1] = (y2 - y0 - bend) / half, bend / half**2
+    return fit

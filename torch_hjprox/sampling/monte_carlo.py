@@ -1,0 +1,75 @@
+"""Algorithm 1 of the HJ-Prox paper, streamed in log space."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .._errors import warn_inaccurate
+
+_ENTRIES_PER_BATCH = 2**21
+_FEWEST_EFFECTIVE = 5
+
+
+def estimate(
+    values: Callable[[Tensor], Tensor],
+    x: Tensor,
+    step: float | Tensor,
+    delta: float,
+    num_samples: int,
+    generator: torch.Generator,
+) -> tuple[Tensor, Tensor]:
+    """Returns the estimates of the prox and of the envelope, ``−δ log mean exp(−f / δ)``.
+
+    Args:
+        values: Maps a stack of tensors shaped like ``x`` to the vector of their penalties.
+        x: The input.
+        step: The step size, or one per entry.
+        delta: The smoothing.
+        num_samples: How many points to draw.
+        generator: The source of the draws.
+    """
+    spread = (delta * step) ** 0.5
+    batch = max(1, _ENTRIES_PER_BATCH // max(1, x.numel()))
+    # Running sums of the weights, their squares and the weighted draws, relative to exp(top).
+    top, mass, squares, moment = -math.inf, 0.0, 0.0, torch.zeros_like(x)
+    for start in range(0, num_samples, batch):
+        shape = (min(batch, num_samples - start), *x.shape)
+        noise = torch.randn(shape, generator=generator, dtype=x.dtype, device=x.device)
+        scores = -values(x + spread * noise).double() / delta
+        if not (scores < math.inf).all():
+            raise ValueError(
+                "The penalty returned NaN or -inf near the input. It must be bounded below, and "
+                "return inf outside its domain."
+            )
+        if (new_top := max(top, float(scores.max()))) == -math.inf:
+            continue
+        weights, fade, top = (scores - new_top).exp(), math.exp(top - new_top), new_top
+        mass = fade * mass + float(weights.sum())
+        squares = fade**2 * squares + float(weights.square().sum())
+        moment = fade * moment + torch.tensordot(weights.to(x.dtype), noise, 1)
+
+    if mass == 0:
+        raise ValueError(
+            f"The penalty was infinite at all {num_samples} samples. Raise delta so that they "
+            "spread further, or use AdaptiveSampler."
+        )
+    if mass**2 / squares < _FEWEST_EFFECTIVE:
+        warn_inaccurate(
+            f"MonteCarloSampler's effective sample size collapsed below {_FEWEST_EFFECTIVE}, so "
+            "its prox is mostly noise. Raise delta or num_samples, or use AdaptiveSampler."
+        )
+    envelope = -delta * (top + math.log(mass / num_samples))
+    return x + spread * moment / mass, x.new_tensor(envelope)
+
+
+def on_each(penalty: Callable[[Tensor], Tensor], points: Tensor) -> Tensor:
+    """A penalty's value at each of a stack of points: all at once, if it allows that."""
+    try:
+        values = torch.vmap(penalty, randomness="different")(points)
+    except (RuntimeError, ValueError):  # a real fault will come again
+        values = torch.stack([torch.as_tensor(penalty(point)) for point in points])
+    return values.reshape(len(points))

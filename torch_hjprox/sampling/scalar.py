@@ -1,0 +1,227 @@
+"""A user's scalar function: checked, tabulated once, and tabulated again when it changes."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._errors import warn_inaccurate
+from .._jit import launch
+from .cells import REACH, SURVEY, Array
+from .curve import Curve, follow, sample_curve
+from .lookup import look_up
+from .samplers import AdaptiveSampler
+from .search import search
+from .table import Table, tabulate
+
+Step = float | Tensor
+"""One step size, or one for each entry."""
+
+_DEFAULT_TOL = 2e-7  # float32's resolution
+_DEFAULT_BUDGET = 2**23
+_MOST_SUMS = 64
+_SHORT_TABLE = 8  # no longer than this, a table is as quick to read as a curve
+_MANY_ENTRIES = 2**15  # enough to repay sampling a curve
+_FINGERPRINT = np.concatenate([[0], SURVEY[60::64], SURVEY[1340:3260:10]])
+
+
+class ScalarFunction:
+    """Holds the tables of one function. They are a cache, which copies and pickles leave out."""
+
+    def __init__(self, fn: Callable[[Tensor], Tensor], *, radial: bool = False) -> None:
+        self.fn, self.radial = fn, radial
+        self._solvers: dict[Any, ScalarSolver] = {}
+        self._sums: dict[tuple[ScalarFunction, float], ScalarFunction] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_solvers": {}, "_sums": {}}
+
+    def plus(self, other: ScalarFunction, ratio: float) -> ScalarFunction:
+        """``self + ratio · other``, which keeps its table for as long as the ratio stays."""
+        if (other, ratio) not in self._sums:
+            if len(self._sums) >= _MOST_SUMS:
+                del self._sums[next(iter(self._sums))]
+            self._sums[other, ratio] = ScalarFunction(lambda y: self(y) + ratio * other(y))
+        return self._sums[other, ratio]
+
+    def __call__(self, y: Tensor) -> Tensor:
+        """The function's values, in the dtype of ``y``. A radial function sees ``|y|``."""
+        values = self.fn(y.abs() if self.radial else y)
+        if not isinstance(values, Tensor) or values.shape != y.shape:
+            got = (
+                f"shape {tuple(values.shape)}" if isinstance(values, Tensor) else repr(type(values))
+            )
+            raise ValueError(
+                f"fn must return a tensor with one value per entry, but turned shape "
+                f"{tuple(y.shape)} into {got}. Leave out any sum or mean: the regularizer adds up."
+            )
+        return values.to(y.dtype)
+
+    def solver(self, sampler: AdaptiveSampler, device: torch.device) -> ScalarSolver:
+        """A solver for the function as it is now."""
+        # Apple's GPUs have no float64.
+        device = torch.device("cpu") if device.type == "mps" else device
+        key = sampler.tol, sampler.budget, device
+        if key not in self._solvers or not self._solvers[key].is_current():
+            self._solvers[key] = ScalarSolver(self, *key)
+        return self._solvers[key]
+
+
+class ScalarSolver:
+    """Takes the prox of one scalar function, at any inputs and steps.
+
+    Attributes:
+        convex: Whether the function was convex wherever it was sampled.
+        constrained: Whether it was infinite somewhere.
+        may_fail: Whether a prox of weights of a sane size could still call it, and so raise.
+    """
+
+    def __init__(
+        self, function: ScalarFunction, tol: float | None, budget: int | None, device: torch.device
+    ) -> None:
+        self._function, self._device = function, device
+        self._tol = _DEFAULT_TOL if tol is None else min(max(tol, 1e-8), 1e-3)
+        hints = self._inspect()
+        self._table: Table | None = tabulate(
+            self._on_host, self._tol, budget or _DEFAULT_BUDGET, hints, device
+        )
+        self._curve: tuple[float, Curve] | None = None
+
+        corners = np.zeros(0) if self._table is None else self._table.corners
+        corners = corners[np.argsort(np.abs(corners))][:32]
+        self._landmarks = self._tensor(np.concatenate([[0], corners, -corners, hints[:1]]))
+        beside = np.outer(corners, [1 - 1e-12, 1, 1 + 1e-12]).ravel()
+        probe = np.concatenate([_FINGERPRINT, beside, hints[:1]])
+        self._probe = self._tensor(np.concatenate([probe, -probe]))
+        values = self._evaluate(self._probe, strict=False)
+        self._fingerprint = values.view(torch.int64)
+
+        table = self._table
+        self.convex = table is not None and table.convex
+        self.constrained = bool(values.isposinf().any())
+        self.may_fail = table is None or table.max_input < REACH / 4 or table.max_step < 1e6
+
+    def is_current(self) -> bool:
+        """Whether the function still has the values it had, at all scales and at its corners."""
+        values = self._function(self._probe.clone())
+        return torch.equal(values.view(torch.int64), self._fingerprint)
+
+    def prox_(self, x: Tensor, step: Step) -> None:
+        """Replaces each entry by its prox. Steps are positive; NaN and inf pass through."""
+        if not x.numel():
+            return
+        if x.device != self._device:
+            copy = x.to(self._device)
+            self.prox_(copy, step.to(self._device) if isinstance(step, Tensor) else step)
+            x.copy_(copy)
+            return
+        table = self._table
+        limit, max_step = (table.max_input, table.max_step) if table else (-1.0, 0.0)
+        low, high = torch.aminmax(x)
+        longest = step if isinstance(step, float) or max_step == math.inf else float(step.max())
+        if (
+            -limit <= float(low)
+            and float(high) <= limit
+            and (max_step == math.inf or longest <= max_step)
+        ):
+            self._read(x, step)
+            return
+
+        steps = torch.as_tensor(step, dtype=torch.float64, device=x.device).expand(x.shape)
+        covered = (x.abs() <= limit) & (steps <= max_step)
+        beyond = ~covered & x.isfinite()
+        if beyond.any():
+            found = search(self._evaluate, x[beyond].double(), steps[beyond], self._landmarks)
+            x[beyond] = found.to(x.dtype)
+        if covered.any():
+            inside = x[covered]
+            self._read(inside, step if isinstance(step, float) else step[covered])
+            x[covered] = inside
+
+    def _read(self, x: Tensor, step: Step) -> None:
+        assert self._table is not None
+        segments = self._table.segments
+        if (
+            isinstance(step, Tensor)
+            or self._table.size <= _SHORT_TABLE
+            or x.numel() < _MANY_ENTRIES
+        ):
+            launch(look_up, [x], x, step, segments)
+            return
+        cached = self._curve
+        if cached is None or cached[0] != step:
+            cached = self._curve = step, sample_curve(segments, step, self._tol)
+        launch(follow, [x], x, step, segments, cached[1])
+
+    def _tensor(self, y: Array) -> Tensor:
+        return torch.tensor(y, device=self._device)
+
+    def _on_host(self, y: Array) -> Array:
+        # An overflow to -inf ends the table as NaN does. The search then says what is wrong.
+        values = self._evaluate(self._tensor(y), strict=False).cpu().numpy()
+        return np.where(np.isneginf(values), np.nan, values)
+
+    def _evaluate(self, y: Tensor, *, strict: bool = True) -> Tensor:
+        values = self._function(y.flatten().clone()).detach().reshape(y.shape)
+        if strict and not (valid := values > -math.inf).all():
+            where, value = float(y[~valid][0]), float(values[~valid][0])
+            raise ValueError(
+                f"fn returned NaN at {where:g}. It must give a number at every real input: return "
+                "inf outside its domain, as in torch.where(w > 0, -w.log(), torch.inf)."
+                if math.isnan(value)
+                else f"fn is unbounded below: it returned -inf at {where:g}. Bound it from below, "
+                "as torch.log(w.abs() + 1e-3) bounds torch.log(w.abs())."
+            )
+        return values
+
+    def _inspect(self) -> Array:
+        """Refuses a function that is not one fixed, precise scalar function.
+
+        Returns points where it is finite, if the usual survey finds none.
+        """
+        near = SURVEY[(SURVEY >= 2.0**-40) & (SURVEY <= 4)][::-1]
+        y = self._tensor(np.concatenate([[0], -near, near]))
+        try:
+            self._function.fn(y.clone())
+        except RuntimeError as error:
+            raise ValueError(
+                f"fn failed on a float64 vector of {len(y)} trial points: {error}\nIt must be one "
+                "function for all entries, and take tensors of any shape. To weight entries "
+                "differently, use Groupwise with group_weights."
+            ) from error
+        values = self._evaluate(y)
+        if not torch.equal(values, self._evaluate(y)):
+            raise ValueError(
+                "fn gave different values for the same input. For a noisy function, use "
+                "MonteCarloSampler, or Blockwise with size=1."
+            )
+        if not torch.allclose(values[100::3], self._evaluate(y[100::3]), rtol=1e-9, atol=1e-13):
+            raise ValueError(
+                "fn's value at one entry depends on the others, so it is not a scalar function. "
+                "Use Groupwise for norms of groups, or pass the whole penalty as a plain function."
+            )
+
+        levels = values[values.isfinite()].unique()
+        rounded = torch.equal(values, values.float().double())
+        if len(levels) > 1 and float(levels[-1] - levels[0]) < 1e-7 * float(levels[0].abs()):
+            warn_inaccurate(
+                "fn has a constant term so large that it hides most digits of the rest. Subtract "
+                "it: a constant does not change the prox."
+            )
+        elif len(levels) > len(y) // 8 and (
+            rounded or torch.equal(values, self._evaluate(y.float().double()))
+        ):
+            raise ValueError(
+                "fn rounds to float32, which leaves too few digits to find a prox from values. "
+                "Keep the dtype of its input: remove any .float()."
+            )
+        if len(levels) or np.isfinite(self._on_host(np.concatenate([SURVEY, -SURVEY]))).any():
+            return np.zeros(0)
+        fine = 2.0 ** np.linspace(-20, 20, 2**19)
+        fine = np.concatenate([fine, -fine])
+        return fine[np.isfinite(self._on_host(fine))]
