@@ -1,0 +1,19 @@
+"""Train with nonsmooth penalties from their values alone: exact zeros, at any model size."""
+
+from . import regularizers
+from ._errors import InaccurateProxWarning
+from .functional import envelope, prox
+from .optim import HJDYS, HJProxSGD, ProxNAGGS
+from .sampling.samplers import AdaptiveSampler, MonteCarloSampler
+
+__all__ = [
+    "HJDYS",
+    "AdaptiveSampler",
+    "HJProxSGD",
+    "InaccurateProxWarning",
+    "MonteCarloSampler",
+    "ProxNAGGS",
+    "envelope",
+    "prox",
+    "regularizers",
+]

@@ -1,0 +1,7 @@
+"""Optimizers that minimise a loss plus the penalties registered on their parameters."""
+
+from .dys import HJDYS
+from .naggs import ProxNAGGS
+from .sgd import HJProxSGD
+
+__all__ = ["HJDYS", "HJProxSGD", "ProxNAGGS"]

@@ -1,0 +1,122 @@
+"""The checkpoint format.
+
+Format 1 is torch's state dict with two changes to each parameter group: ``regularizer`` and
+``sampler`` are left out, and ``format_version`` and ``optimizer`` are added. They sit in the groups
+because tools that reshard a checkpoint keep nothing but ``state`` and ``param_groups``.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor
+from torch.optim import Optimizer
+
+from ..regularizers._engine.memory import Memory
+from ..regularizers._engine.plan import working_dtype
+
+FORMAT_VERSION = 1
+_LIVE_ONLY = ("regularizer", "sampler")
+_SAVED_ONLY = ("format_version", "optimizer")
+
+StateDict = dict[str, Any]
+
+
+def save(optimizer: Optimizer, torch_save: Callable[[], StateDict]) -> StateDict:
+    """Runs torch's ``state_dict``, and stamps the result before any hook of the user's sees it."""
+
+    def stamp(_: Optimizer, state_dict: StateDict) -> None:
+        for group in state_dict["param_groups"]:
+            for key in _LIVE_ONLY:
+                del group[key]
+            group.update(format_version=FORMAT_VERSION, optimizer=_kind(optimizer))
+
+    with optimizer.register_state_dict_post_hook(stamp, prepend=True):
+        return torch_save()
+
+
+def load(optimizer: Optimizer, torch_load: Callable[[StateDict], None], saved: StateDict) -> None:
+    """Runs torch's ``load_state_dict``, but checks first, and keeps dtypes and penalties."""
+    live = [{key: group[key] for key in _LIVE_ONLY} for group in optimizer.param_groups]
+    states: dict[Tensor, StateDict] = {}
+
+    def check(_: Optimizer, state_dict: StateDict) -> StateDict:
+        states.update(_read(optimizer, state_dict))
+        # torch would cast every tensor of the state to its parameter's dtype.
+        return {**state_dict, "state": {}}
+
+    def restore(_: Optimizer) -> None:
+        optimizer.state.update(states)
+        for group, kept in zip(optimizer.param_groups, live, strict=True):
+            group.update(kept)
+            for key in _SAVED_ONLY:
+                del group[key]
+
+    with (
+        optimizer.register_load_state_dict_pre_hook(check),
+        optimizer.register_load_state_dict_post_hook(restore, prepend=True),
+    ):
+        torch_load(saved)
+
+
+def copy_state(state: StateDict, param: Tensor) -> StateDict:
+    """A copy of one parameter's state, on its device and in the precision that it is updated in."""
+
+    def copy(value: Any) -> Any:
+        if not isinstance(value, Tensor):
+            return value
+        dtype = working_dtype(param) if value.is_floating_point() else value.dtype
+        return value.to(param.device, dtype, copy=True)
+
+    return {key: copy(value) for key, value in state.items()}
+
+
+def _kind(optimizer: Optimizer) -> str:
+    """The name of the update rule, which a user's subclass shares."""
+    ours = (cls for cls in type(optimizer).__mro__ if cls.__module__.startswith(f"{__package__}."))
+    return next(ours).__name__
+
+
+def _read(optimizer: Optimizer, state_dict: StateDict) -> dict[Tensor, StateDict]:
+    groups = state_dict["param_groups"]
+    for group in groups:
+        if (kind := group.get("optimizer", "another kind of optimizer")) != _kind(optimizer):
+            raise ValueError(
+                f"The checkpoint was saved by {kind}, so {_kind(optimizer)} cannot resume from it. "
+                "To change optimizers, load only the model's weights."
+            )
+        if group.get("format_version") != FORMAT_VERSION:
+            raise ValueError(
+                f"The checkpoint has format_version {group.get('format_version')}, but this "
+                f"release reads up to {FORMAT_VERSION}. Upgrade torch_hjprox."
+            )
+    counts = [len(group["params"]) for group in groups]
+    if counts != (wanted := [len(group["params"]) for group in optimizer.param_groups]):
+        raise ValueError(
+            f"The checkpoint's groups hold {counts} parameters, but this optimizer's hold "
+            f"{wanted}. Build the optimizer as it was built when it was saved."
+        )
+
+    keys = (key for group in groups for key in group["params"])
+    params = (param for group in optimizer.param_groups for param in group["params"])
+    states = {}
+    for key, param in zip(keys, params, strict=True):
+        if state := state_dict["state"].get(key):
+            _check_shapes(key, param, state)
+            states[param] = copy_state(state, param)
+    return states
+
+
+def _check_shapes(key: Any, param: Tensor, state: StateDict) -> None:
+    for name, value in state.items():
+        # A warm start has its penalty's shape, and is dropped if that no longer fits.
+        if (
+            isinstance(value, Tensor)
+            and not name.startswith(Memory.PREFIX)
+            and value.shape != param.shape
+        ):
+            raise ValueError(
+                f"The checkpoint's {name} for parameter {key} has shape {tuple(value.shape)}, but "
+                f"the parameter has shape {tuple(param.shape)}. It is from another model."
+            )

@@ -1,0 +1,103 @@
+"""Davis-Yin three-operator splitting, with the loss as the smooth term."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from .._jit import launch
+from ..regularizers._engine.coupled import snap
+from ..regularizers._engine.plan import ProxMap
+from ..regularizers.base import Penalty
+from ..sampling.samplers import Sampler
+from .base import Group, ProxOptimizer, State
+from .momentum import Descent
+
+
+class HJDYS(ProxOptimizer):
+    """Davis-Yin splitting, which takes the prox of a sum ``f + g`` one term at a time.
+
+    A step is::
+
+        z ← prox_g(y − lr·(u + gradient), lr)
+        y ← prox_f(z + lr·u, lr)
+        u ← u + (z − y) / lr
+
+    That is the usual recursion in ``x = y + lr·u``. Keeping ``u`` in its place lets the rate change
+    without the weights jumping. ``f`` is the elementwise part of the penalty, or else its first
+    term, and ``g`` is all the others. A penalty of one term gets plain proximal gradient steps.
+
+    The model holds ``y``, which has the zeros of ``f``. `proximal_weights` and `finalize` add those
+    of ``g``.
+
+    Args:
+        params: The parameters, or groups of them.
+        lr: The step size, the paper's ``t``. It must be below ``2 / L``, for an L-smooth loss.
+        momentum: Uses an average of recent gradients, which keeps the zeros on minibatches. It does
+            not lengthen the steps. With 0, this is the method as published.
+        weight_decay: Adds ``weight_decay·y`` to the gradient.
+        maximize: Maximises the loss minus the penalties.
+        regularizer: A penalty on each parameter, biases too. Use `register` to choose some.
+        sampler: How to find each prox. By default, closed forms where built-ins have them.
+
+    Example:
+        >>> w = torch.zeros(2, 2, requires_grad=True)
+        >>> optimizer = hj.HJDYS([w], lr=1.0, regularizer=R.GroupLasso(1.0, dim=0) + R.L1(1.0))
+        >>> for _ in range(300):
+        ...     optimizer.zero_grad()
+        ...     (w - torch.tensor([[5.0, 0.5], [1.5, 1.5]])).square().sum().div(2).backward()
+        ...     optimizer.step()
+        >>> optimizer.finalize()
+        >>> w.detach()
+        tensor([[3.0000, 0.0000],
+                [0.0000, 0.0000]])
+    """
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float | Tensor,
+        momentum: float = 0.9,
+        *,
+        weight_decay: float = 0.0,
+        maximize: bool = False,
+        regularizer: Penalty | None = None,
+        sampler: Sampler | None = None,
+    ) -> None:
+        super().__init__(
+            params,
+            regularizer,
+            sampler,
+            lr=lr,
+            momentum=momentum,
+            weight_decay=weight_decay,
+            maximize=maximize,
+        )
+
+    def _update(
+        self, weights: Tensor, grad: Tensor, state: State, group: Group, prox: ProxMap
+    ) -> None:
+        if (lr := float(group["lr"])) == 0:
+            return
+        descent = Descent(state, group, penalised=bool(prox.terms))
+        f, g = prox.split()
+        if not g.terms:
+            for key in ("z", "u"):
+                state.pop(key, None)
+            descent.take(weights, weights, weights, grad, lr)
+            f.apply_(weights, lr, state)
+            return
+        if "z" not in state:
+            state.update(z=weights.detach().clone(), u=torch.zeros_like(weights))
+        z, u = state["z"], state["u"]
+        z.masked_fill_(weights == 0, 0)  # so that the descent sees the zeros of both terms
+        descent.take(z, weights.add(u, alpha=-lr), weights, grad, lr)
+        g.apply_(z, lr, state)
+        launch(snap, [z], z, u, lr)
+        x = z.add(u, alpha=lr)
+        f.apply_(weights.copy_(x), lr, state)
+        torch.sub(x, weights, out=u).div_(lr)
+
+    def _sparse_weights(self, weights: Tensor, state: State) -> Tensor | None:
+        return weights.masked_fill(state["z"] == 0, 0) if "z" in state else None

@@ -1,0 +1,1 @@
+"""What a regularizer is reduced to, and how its prox is then taken. Nothing here is public."""

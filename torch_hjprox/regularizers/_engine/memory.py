@@ -1,0 +1,47 @@
+"""What a prox remembers from one training step to the next."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+class Memory:
+    """A corner of a parameter's optimizer state.
+
+    It holds only warm starts, so an entry that no longer fits its penalty is simply dropped.
+    """
+
+    PREFIX = "warm."
+
+    def __init__(self, state: dict[str, Any], prefix: str = PREFIX) -> None:
+        self._state, self._prefix = state, prefix
+
+    def within(self, name: object) -> Memory:
+        """A corner of this corner."""
+        return Memory(self._state, f"{self._prefix}{name}.")
+
+    def has(self, name: str) -> bool:
+        """Whether anything is kept under that name."""
+        return self._prefix + name in self._state
+
+    def keep(self, **values: Tensor | float) -> None:
+        """Remembers some values."""
+        self._state.update({self._prefix + name: value for name, value in values.items()})
+
+    def number(self, name: str) -> float | None:
+        """A number that was kept."""
+        return self._state.get(self._prefix + name)
+
+    def recall(self, name: str, like: Tensor) -> Tensor | None:
+        """A tensor that was kept, in the dtype of ``like``, if it has its shape."""
+        kept = self._state.get(self._prefix + name)
+        return kept.to(like.dtype) if kept is not None and kept.shape == like.shape else None
+
+    def tensor(self, name: str, like: Tensor) -> Tensor:
+        """A tensor to update in place, which starts at zero."""
+        kept = self.recall(name, like)
+        self.keep(**{name: torch.zeros_like(like) if kept is None else kept})
+        return self._state[self._prefix + name]

@@ -1,0 +1,169 @@
+"""What all regularizers share: a value, a strength, and sums."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+import numbers
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._errors import Real
+from ..sampling.scalar import ScalarFunction
+from ._engine.terms import ClosedForm, Term
+
+
+class Regularizer:
+    """The base of every penalty. Calling one gives its value, as a scalar tensor.
+
+    ``a + b`` and ``2.0 * a`` are regularizers too, and follow later changes to ``a`` and ``b``. To
+    write a penalty of your own, fill in a form such as `Elementwise`; do not subclass this.
+
+    Attributes:
+        weight: The strength. It may be set between steps, and counts from the next one.
+
+    Example:
+        >>> (2.0 * R.L1(1.0) + R.L0(0.5))(torch.tensor([0.0, -3.0]))
+        tensor(6.5000)
+    """
+
+    weight = Real(at_least=0)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        """The penalty's value at ``x``."""
+        check_tensor(x)
+        terms = self._terms(x)
+        values = (term.value(x if term.operator is None else term.operator(x)) for term in terms)
+        return sum(values, x.new_zeros(()))
+
+    def __add__(self, other: Regularizer | Callable[[Tensor], Tensor]) -> Regularizer:
+        return Sum([self, other]) if callable(other) else NotImplemented
+
+    def __radd__(self, other: Any) -> Regularizer:
+        if isinstance(other, int) and other == 0:  # where sum() starts
+            return self
+        return Sum([other, self]) if callable(other) else NotImplemented
+
+    def __mul__(self, factor: float | Tensor) -> Regularizer:
+        return Sum([self], factor) if isinstance(factor, numbers.Real | Tensor) else NotImplemented
+
+    __rmul__ = __mul__
+
+    def __repr__(self) -> str:
+        shown = []
+        for name, parameter in inspect.signature(type(self)).parameters.items():
+            value = getattr(self, name, getattr(self, f"_{name}", None))
+            if value is not None and not (isinstance(value, int) and value is parameter.default):
+                shown.append(f"{name}={_abridge(value)}")
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+    def _terms(self, x: Tensor) -> list[Term]:
+        """The terms that count, on tensors of the shape and device of ``x``."""
+        weight, terms = self.weight, self._unweighted_terms(x)
+        for term in terms:
+            term.weight *= weight
+        return [term for term in terms if term.weight > 0]
+
+    def _summands(self, x: Tensor) -> list[Callable[[Tensor], Tensor]]:
+        """The penalty as functions that add up to it, for a sampler that needs no structure."""
+        return [self] if self._terms(x) else []
+
+    def _unweighted_terms(self, x: Tensor) -> list[Term]:
+        """New terms, which the caller may change. Raises if the penalty does not fit ``x``."""
+        raise NotImplementedError(
+            f"{type(self).__name__} has no structure to take a prox from. Subclass a form such as "
+            "Elementwise or Groupwise, not Regularizer."
+        )
+
+
+class ScalarForm(Regularizer):
+    """A form that sums one scalar function over entries, norms or singular values."""
+
+    def __init__(self, fn: Callable[[Tensor], Tensor], weight: float, *, radial: bool) -> None:
+        self._function = ScalarFunction(check_function(fn), radial=radial)
+        self.weight = weight
+
+    @property
+    def fn(self) -> Callable[[Tensor], Tensor]:
+        """The scalar function."""
+        return self._function.fn
+
+    def _closed_form(self) -> ClosedForm | None:
+        """The scalar function's prox, where a built-in knows it."""
+        return None
+
+
+class Sum(Regularizer):
+    """``weight`` times the sum of some regularizers."""
+
+    def __init__(self, parts: Iterable[Any], weight: float | Tensor = 1.0) -> None:
+        self.parts = [as_regularizer(part) for part in parts]
+        self.weight = weight
+
+    def __call__(self, x: Tensor) -> Tensor:
+        """The penalty's value at ``x``."""
+        check_tensor(x)
+        weight = self.weight
+        return sum((weight * part(x) for part in self.parts if weight > 0), x.new_zeros(()))
+
+    def __repr__(self) -> str:
+        total = " + ".join(map(repr, self.parts))
+        return total if self.weight == 1 else f"{self.weight:g} * ({total})"
+
+    def _unweighted_terms(self, x: Tensor) -> list[Term]:
+        return [term for part in self.parts for term in part._terms(x)]
+
+    def _summands(self, x: Tensor) -> list[Callable[[Tensor], Tensor]]:
+        weight, summands = self.weight, [s for part in self.parts for s in part._summands(x)]
+        return [functools.partial(_scaled, s, weight) for s in summands if weight > 0]
+
+
+def _scaled(penalty: Callable[[Tensor], Tensor], weight: float, x: Tensor) -> Tensor:
+    return weight * penalty(x)
+
+
+def check_tensor(x: Any, name: str = "x") -> None:
+    """Refuses anything but a dense tensor of real floating-point numbers."""
+    if not isinstance(x, Tensor):
+        raise TypeError(
+            f"{name} must be a tensor, but got {type(x).__name__}. Use torch.as_tensor(x)."
+        )
+    if not x.is_floating_point() or x.layout != torch.strided:
+        raise TypeError(
+            f"{name} must be a dense tensor of real floating-point numbers, but is {x.dtype} "
+            f"with layout {x.layout}. Convert it, as with x.to_dense().float()."
+        )
+
+
+def check_function(fn: Any) -> Callable[..., Any]:
+    """Returns ``fn`` if it can be called."""
+    if not callable(fn):
+        raise TypeError(f"fn must be a function, but got {fn!r}. It comes first, then the weight.")
+    return fn
+
+
+def _abridge(value: Any) -> str:
+    if isinstance(value, float):
+        return f"{value:g}"
+    if isinstance(value, tuple) and len(value) == 1:
+        return repr(value[0])
+    if isinstance(value, Tensor):
+        return f"<tensor of shape {tuple(value.shape)}>"
+    if callable(value) and not isinstance(value, Regularizer):
+        return getattr(value, "__name__", None) or repr(value)
+    return repr(value)
+
+
+Penalty = Regularizer | Callable[[Tensor], Tensor]
+
+
+def as_regularizer(penalty: Any) -> Regularizer:
+    """Returns a regularizer as it is, and makes one of a plain function."""
+    if isinstance(penalty, Regularizer):
+        return penalty
+    raise TypeError(
+        f"regularizer must be a penalty such as L1(1e-3) or Elementwise(fn), but got {penalty!r}."
+    )

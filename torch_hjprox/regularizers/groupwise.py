@@ -1,0 +1,165 @@
+"""Penalties on the norms of groups of entries."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._errors import Real
+from . import _formulas as formulas
+from ._arguments import IndexGroups, read_dims, read_group_weights, resolve_dims
+from ._engine.groupings import Grouping, Slices
+from ._engine.operators import Operator, to_device
+from ._engine.terms import ClosedForm, NormTerm, Term
+from .base import ScalarForm
+
+Groups = Iterable[Iterable[int]] | Tensor
+GroupWeights = Sequence[float] | Tensor
+
+
+class Groupwise(ScalarForm):
+    """A scalar function of each group's norm, ``weight * sum(w_g * fn(‖x_g‖₂))``.
+
+    With neither ``dim`` nor ``groups``, the whole tensor is one group.
+
+    Args:
+        fn: As for `Elementwise`. It is only asked about norms, which are not negative.
+        weight: The strength.
+        dim: Makes a group of each slice: ``x[i]`` for ``dim=0``, ``x[i, j]`` for ``dim=(0, 1)``.
+        groups: Lists of indices into the flattened tensor, of any sizes and in any order. They may
+            overlap. Entries in no group are not penalised.
+        group_weights: The ``w_g``, one per group. They default to 1.
+
+    Example:
+        >>> rows = R.Groupwise(lambda norm: norm, dim=0)
+        >>> hj.prox(rows, torch.tensor([[3.0, 4.0], [0.3, 0.4]]), 1.0)
+        tensor([[2.4000, 3.2000],
+                [0.0000, 0.0000]])
+    """
+
+    def __init__(
+        self,
+        fn: Callable[[Tensor], Tensor],
+        weight: float = 1.0,
+        *,
+        dim: int | Sequence[int] | None = None,
+        groups: Groups | None = None,
+        group_weights: GroupWeights | None = None,
+    ) -> None:
+        super().__init__(fn, weight, radial=True)
+        if dim is not None and groups is not None:
+            raise ValueError("dim and groups both say what the groups are. Pass only one.")
+        self._dim = None if dim is None else read_dims("dim", dim)
+        self._groups = None if groups is None else IndexGroups(groups)
+        self._group_weights = None if group_weights is None else read_group_weights(group_weights)
+        if self._groups is not None:
+            self._check_count(len(self._groups))
+        self._layouts: dict[Any, tuple[Operator | None, Grouping, Tensor | None]] = {}
+
+    def _unweighted_terms(self, x: Tensor) -> list[Term]:
+        if (key := (x.shape, x.device)) not in self._layouts:
+            self._layouts[key] = self._lay_out(x)
+        operator, grouping, weights = self._layouts[key]
+        term = NormTerm(
+            weight=1.0,
+            operator=operator,
+            function=self._function,
+            closed_form=self._closed_form(),
+            grouping=grouping,
+            group_weights=weights,
+        )
+        return [term]
+
+    def _lay_out(self, x: Tensor) -> tuple[Operator | None, Grouping, Tensor | None]:
+        operator, weights = None, self._group_weights
+        grouping: Grouping
+        if self._groups is None:
+            kept = resolve_dims("dim", self._dim or (), x)
+            grouping = Slices(x.shape, tuple(d for d in range(x.ndim) if d not in kept))
+            self._check_count(math.prod(grouping.norms_shape))
+        elif self._groups.overlap:
+            operator, grouping = self._groups.lifted(x)
+        else:
+            grouping = self._groups.in_place(x)
+            weights = torch.ones(len(self._groups)).double() if weights is None else weights
+            weights = torch.nn.functional.pad(weights, (0, 1))
+        if weights is not None and isinstance(grouping, Slices):
+            weights = weights.view(grouping.norms_shape)
+        return operator, grouping, None if weights is None else to_device(weights, x.device)
+
+    def _check_count(self, count: int) -> None:
+        if self._group_weights is not None and len(self._group_weights) != count:
+            raise ValueError(
+                f"group_weights has {len(self._group_weights)} entries, but there are {count} "
+                "groups. Give one weight per group."
+            )
+
+
+class GroupLasso(Groupwise):
+    """The group lasso, ``weight * sum(w_g * ‖x_g‖₂)``. See `Groupwise` for the groups.
+
+    Example:
+        >>> R.GroupLasso(1.0, groups=[[0, 2], [1]])(torch.tensor([3.0, 10.0, 4.0]))
+        tensor(15.)
+    """
+
+    def __init__(
+        self,
+        weight: float,
+        *,
+        dim: int | Sequence[int] | None = None,
+        groups: Groups | None = None,
+        group_weights: GroupWeights | None = None,
+    ) -> None:
+        super().__init__(torch.abs, weight, dim=dim, groups=groups, group_weights=group_weights)
+
+    def _closed_form(self) -> ClosedForm:
+        return ClosedForm(formulas.soft_threshold)
+
+
+class GroupMCP(Groupwise):
+    """`MCP` of each group's norm, times the group's weight. See `Groupwise` for the groups.
+
+    Example:
+        >>> R.GroupMCP(1.0, gamma=2.0, dim=0)(torch.tensor([[0.6, 0.8], [30.0, 40.0]]))
+        tensor(1.7500)
+    """
+
+    gamma = Real(above=0)
+
+    def __init__(
+        self,
+        weight: float,
+        gamma: float = 3.0,
+        *,
+        dim: int | Sequence[int] | None = None,
+        groups: Groups | None = None,
+        group_weights: GroupWeights | None = None,
+    ) -> None:
+        self.gamma = gamma
+        super().__init__(self._value, weight, dim=dim, groups=groups, group_weights=group_weights)
+
+    def _value(self, norm: Tensor) -> Tensor:
+        return formulas.mcp(norm, self.weight, self.gamma)
+
+
+class OverlappingGroupLasso(GroupLasso):
+    """The sum of the norms of groups that may overlap, ``weight * sum(w_g * ‖x_g‖₂)``.
+
+    An entry is zero as soon as one of its groups is, so the *zeros* are a union of groups. For a
+    *support* that is a union of groups, see `LatentGroupLasso`.
+
+    Example:
+        >>> chain = R.OverlappingGroupLasso(1.0, [[0, 1], [1, 2]])
+        >>> hj.prox(chain, torch.tensor([0.0, 5.0, 0.0]), 1.0)
+        tensor([0., 3., 0.])
+    """
+
+    def __init__(
+        self, weight: float, groups: Groups, group_weights: GroupWeights | None = None
+    ) -> None:
+        super().__init__(weight, groups=groups, group_weights=group_weights)
