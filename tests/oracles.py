@@ -1,9 +1,12 @@
 """Answers worked out without the package: formulas, enumeration and CVXPY."""
 
+import functools
 import math
 from dataclasses import dataclass
 
 import cvxpy as cp
+import numpy as np
+import scipy.sparse
 import torch
 
 
@@ -101,3 +104,19 @@ def cvxpy_prox(penalty, x, t):
         return t * penalty(y) + cp.sum_squares(y - x.double().numpy()) / 2
 
     return minimise(tuple(x.shape), objective)[0]
+
+
+def group_norms(y, groups, weights):
+    return sum(w * cp.norm(y[group]) for w, group in zip(weights, groups, strict=True))
+
+
+def total_variation(shape, dims, isotropic=False, order=1):
+    """Total variation of a flat CVXPY variable, from difference matrices."""
+    matrices = []
+    for dim in dims:
+        factors = [np.eye(size) for size in shape]
+        factors[dim] = np.pad(np.diff(factors[dim], order, 0), ((0, order), (0, 0)))
+        matrices.append(functools.reduce(scipy.sparse.kron, factors))
+    return lambda y: cp.sum(
+        cp.norm(cp.vstack([matrix @ y for matrix in matrices]), 2 if isotropic else 1, axis=0)
+    )

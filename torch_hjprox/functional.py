@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from ._errors import real
-from .regularizers._engine.operators import to_device
-from .regularizers._engine.plan import plan, working_dtype
+from .regularizers._engine.operators import to_device, working_dtype
+from .regularizers._engine.plan import plan
 from .regularizers.base import Penalty, as_regularizer, check_tensor
 from .sampling.samplers import MonteCarloSampler, Sampler, check_sampler
 

@@ -11,6 +11,7 @@ pytestmark = every_optimizer
 PENALTIES = {
     "lambda": lambda: R.Elementwise(lambda w: w.abs().sqrt(), 0.1),
     "sum": lambda: R.L1(0.2) + R.GroupLasso(0.2, dim=0),
+    "coupled": lambda: R.TotalVariation(0.1, (0, 1)) + (lambda w: w.flatten()[:3].norm()),
 }
 
 

@@ -1,8 +1,12 @@
 """Every optimizer minimises the same thing: the loss plus the penalties."""
 
+import functools
+
 import cvxpy as cp
+import numpy as np
 import oracles
 import pytest
+import scipy.sparse
 import torch
 from oracles import normal
 from runs import MAKERS, VALUES_ONLY, descend, every_optimizer, parameter, settle
@@ -95,3 +99,88 @@ def test_maximize_subtracts_the_penalty(make):
     optimizer = make([w], 0.1, regularizer=R.L1(1.0), maximize=True)
     settle(optimizer, lambda: -((w - 3) ** 2) / 2)
     assert w.item() == pytest.approx(2.0, abs=1e-5)
+
+
+def chain(size):
+    return [list(range(i, i + 8)) for i in range(0, size - 7, 4)]
+
+
+def chain_norms(w):
+    return cp.sum(cp.norm(w[np.array(chain(w.size))], axis=1))
+
+
+def image_variation(w):
+    return oracles.total_variation((w.size // 8, 8), (0, 1))(w)
+
+
+COUPLED = {
+    "overlapping groups": (
+        lambda size: R.OverlappingGroupLasso(0.5, chain(size)),
+        lambda w: 0.5 * chain_norms(w),
+    ),
+    "total variation": (
+        lambda size: R.TotalVariation(0.2, (0, 1)),
+        lambda w: 0.2 * image_variation(w),
+    ),
+    "four terms": (
+        lambda size: (
+            R.L1(0.05)
+            + R.GroupLasso(0.1, dim=0)
+            + R.OverlappingGroupLasso(0.2, chain(size))
+            + (lambda w: 0.1 * (w.diff(dim=0).abs().sum() + w.diff(dim=1).abs().sum()))
+        ),
+        lambda w: (
+            0.05 * l1(w)
+            + 0.1 * row_norms(cp.reshape(w, (w.size // 8, 8), "C"))
+            + 0.2 * chain_norms(w)
+            + 0.1 * image_variation(w)
+        ),
+    ),
+}
+
+
+@functools.cache
+def regression(size, formula):
+    """A sparse design, a signal in flat pieces, and CVXPY's answer."""
+    a = scipy.sparse.eye(size) + scipy.sparse.random(size, size, 3 / size, random_state=0) / 3
+    b = a @ (np.arange(size) // (size // 4) % 2 * 1.5) + 0.3 * normal(size).numpy()
+    exact, least = oracles.minimise(size, lambda w: cp.sum_squares(a @ w - b) / 2 + formula(w))
+    return torch.tensor(a.toarray()).float(), torch.tensor(b).float(), exact, least
+
+
+@every_optimizer
+@pytest.mark.parametrize(("penalty", "formula"), COUPLED.values(), ids=COUPLED)
+@pytest.mark.parametrize("size", [64, 640], ids=["solved", "tracked"])
+def test_coupled_penalties_end_at_cvxpys_objective(make, penalty, formula, size):
+    a, b, exact, least = regression(size, formula)
+    w = parameter(normal(size // 8, 8), torch.float32)
+    optimizer = make([w], 0.2, regularizer=penalty(size), sampler=VALUES_ONLY)
+
+    def loss():
+        return (a @ w.flatten() - b).square().sum() / 2
+
+    settle(optimizer, loss, 300)
+    assert (loss() + optimizer.penalty()).item() == pytest.approx(least, rel=1e-3)
+    assert (w == 0).sum() >= 0.85 * (exact.abs() < 1e-8).sum()
+
+
+def top(w):
+    return cp.sum(cp.max(cp.abs(w), axis=1))
+
+
+@every_optimizer
+@pytest.mark.parametrize(
+    ("penalty", "formula"),
+    [
+        (R.NuclearNorm(1.0), cp.normNuc),
+        (R.Blockwise(lambda row: row.abs().amax(-1), dim=0), top),
+        (R.LatentGroupLasso(1.0, [[0, 1, 2], [2, 3]]), None),
+    ],
+    ids=["spectral", "blockwise", "latent"],
+)
+def test_the_other_forms_train(make, penalty, formula):
+    target = normal(4, 3) if formula else torch.tensor([3.0, 4, 0, 0.5], dtype=torch.float64)
+    exact = oracles.cvxpy_prox(formula, target, 1.0) if formula else torch.tensor([2.4, 3.2, 0, 0])
+    w = parameter(torch.ones_like(target))
+    settle(make([w], 0.4, regularizer=penalty), lambda: (w - target).square().sum() / 2, 150)
+    assert oracles.error(w.detach(), exact, target) <= 0.02

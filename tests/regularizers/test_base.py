@@ -63,3 +63,24 @@ def test_subclassing_the_base_is_refused():
 
     with pytest.raises(NotImplementedError, match="Subclass a form"):
         hj.prox(Mine(), normal(2), 1.0)
+
+
+EVERY_FORM = [
+    R.MCP(0.5),
+    R.GroupMCP(0.5, dim=0),
+    R.OverlappingGroupLasso(0.5, [[0, 1, 2], [2, 3]]),
+    R.LatentGroupLasso(0.5, [[0, 1, 2], [2, 3]]),
+    R.TotalVariation(0.5, (0, 1), isotropic=True),
+    R.Composed(R.L1(0.5), torch.ones(2, 12)),
+    R.NuclearNorm(0.5),
+    R.Blockwise(lambda block: block.abs().amax(-1), 0.5, dim=0),
+    R.L1(0.5) + (lambda w: w.norm(dim=0).sum()),
+]
+
+
+@pytest.mark.parametrize("penalty", EVERY_FORM, ids=lambda penalty: type(penalty).__name__)
+def test_scaling_a_penalty_is_scaling_the_step(penalty):
+    x = normal(4, 3)
+    torch.testing.assert_close(3 * penalty(x), (3 * penalty)(x))
+    scaled, longer = hj.prox(3 * penalty, x, 0.2), hj.prox(copy.deepcopy(penalty), x, 0.6)
+    assert oracles.error(scaled, longer, x) <= 1e-3

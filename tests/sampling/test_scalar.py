@@ -139,7 +139,6 @@ def test_inputs_beyond_the_table_are_searched():
         (R.L0(0.3), lambda x: where(x**2 > 0.6, x, 0)),
         (R.NonNegative(), lambda x: x.relu()),
     ],
-    ids=repr,
 )
 def test_the_search_alone_is_accurate(penalty, formula):
     x, no_table = decades(2000), hj.AdaptiveSampler(budget=1)

@@ -6,6 +6,6 @@ device the same function runs eagerly, so each kernel is its own plain twin.
 """
 
 from .lanes import fold, patch
-from .launch import Lookup, launch
+from .launch import Lookup, compiles, launch
 
-__all__ = ["Lookup", "fold", "launch", "patch"]
+__all__ = ["Lookup", "compiles", "fold", "launch", "patch"]

@@ -252,9 +252,12 @@ class Memory:
 
 
 def fold(body: Callable[[Any, Carry], Carry], count: Any, carry: Carry) -> Carry:
-    """Runs ``for i in range(count): carry = body(i, carry)``. All entries share the count."""
+    """Runs ``for i in range(count): carry = body(i, carry)``.
+
+    Given a count for each entry, it runs for the largest of some neighbouring entries, or of all.
+    """
     if not isinstance(carry[0], Lanes):
-        for i in range(int(count)):
+        for i in range(int(count.max()) if isinstance(count, torch.Tensor) else count):
             carry = body(i, carry)
         return carry
 
@@ -269,8 +272,12 @@ def fold(body: Callable[[Any, Carry], Carry], count: Any, carry: Carry) -> Carry
         return tuple(Lanes(code, code.let(f"load {vector(d)}, ptr {s}"), d) for s, d in slots)
 
     store(carry)
-    stop = str(code.lanes(count).scalar)
-    code.loop("0", stop, 1, lambda i: store(body(code.splat(i, torch.int64), load())))
+    counts = code.lanes(count)
+    stop = counts.scalar
+    if stop is None:
+        argument = vector(torch.int64), counts.to(torch.int64).register
+        stop = code.call("i64", f"vector.reduce.smax.{suffix(torch.int64)}", argument)
+    code.loop("0", stop, 1, lambda i: store(body(code.splat(i, torch.int64, weak=True), load())))
     return load()
 
 

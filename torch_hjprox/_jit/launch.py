@@ -32,7 +32,9 @@ class Lookup:
         return self.values[index]
 
 
-def launch(kernel: Callable[..., Any], outputs: Sequence[Tensor], *inputs: Any) -> None:
+def launch(
+    kernel: Callable[..., Any], outputs: Sequence[Tensor], *inputs: Any, work: int = 0
+) -> None:
     """Writes ``kernel(*inputs)`` into ``outputs``, each of which may also be an input.
 
     Args:
@@ -40,6 +42,7 @@ def launch(kernel: Callable[..., Any], outputs: Sequence[Tensor], *inputs: Any) 
         outputs: Tensors of one shape.
         *inputs: Tensors of that shape, `Lookup` tables, floats, and named tuples of these. Anything
             else is a constant, and each of its values gets a compiled loop of its own.
+        work: The entries that the kernel reads in all, if that is more than it writes.
     """
     streams, words = list(outputs), list[bytes]()
     signatures = tuple(_describe(value, streams, words) for value in inputs)
@@ -56,7 +59,7 @@ def launch(kernel: Callable[..., Any], outputs: Sequence[Tensor], *inputs: Any) 
     frame = (ctypes.c_int64 * (2 + len(outputs) + len(words))).from_buffer_copy(
         header + b"".join(words)
     )
-    _run(loop, frame, min(torch.get_num_threads(), size // CHUNK))
+    _run(loop, frame, min(torch.get_num_threads(), max(size, work) // CHUNK))
     # Autograd must learn of the write, or it would use stale weights without an error.
     torch.autograd.graph.increment_version(outputs)
 
@@ -77,13 +80,24 @@ def _describe(value: Any, streams: list[Tensor], words: list[bytes]) -> Signatur
     return ("constant", value)
 
 
+def _is_plain(tensor: Tensor) -> bool:
+    return type(tensor) in _PLAIN_TENSORS and tensor.is_cpu and tensor.dtype in _DTYPES
+
+
+def compiles(tensor: Tensor) -> bool:
+    """Whether a compiled loop can read the tensor."""
+    try:
+        return _is_plain(tensor) and tensor.data_ptr() != 0
+    except RuntimeError:  # inside vmap, a tensor has no memory of its own
+        return False
+
+
 def _can_compile(streams: list[Tensor]) -> bool:
     """Whether all the tensors are plain CPU memory, with their entries in one order."""
     first = streams[0]
     shape = first.shape
     for tensor in streams:
-        plain = type(tensor) in _PLAIN_TENSORS and tensor.is_cpu and tensor.dtype in _DTYPES
-        if not plain or tensor.shape != shape:
+        if not _is_plain(tensor) or tensor.shape != shape:
             return False
     if all(tensor.is_contiguous() for tensor in streams):
         return True

@@ -11,7 +11,8 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from .._errors import real
-from ..regularizers._engine.plan import ProxMap, plan, working_dtype
+from ..regularizers._engine.operators import working_dtype
+from ..regularizers._engine.plan import ProxMap, plan
 from ..regularizers._engine.terms import Site
 from ..regularizers.base import Penalty, Regularizer, Sum, as_regularizer, check_tensor
 from ..sampling.samplers import Sampler, check_sampler

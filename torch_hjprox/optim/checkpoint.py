@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from ..regularizers._engine.memory import Memory
-from ..regularizers._engine.plan import working_dtype
+from ..regularizers._engine.operators import working_dtype
 
 FORMAT_VERSION = 1
 _LIVE_ONLY = ("regularizer", "sampler")

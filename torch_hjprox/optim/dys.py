@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from .._jit import launch
-from ..regularizers._engine.coupled import snap
+from ..regularizers._engine.duals import snap
 from ..regularizers._engine.plan import ProxMap
 from ..regularizers.base import Penalty
 from ..sampling.samplers import Sampler
@@ -94,7 +94,7 @@ class HJDYS(ProxOptimizer):
         z.masked_fill_(weights == 0, 0)  # so that the descent sees the zeros of both terms
         descent.take(z, weights.add(u, alpha=-lr), weights, grad, lr)
         g.apply_(z, lr, state)
-        launch(snap, [z], z, u, lr)
+        launch(snap, [z], z, u, 1e-5 * lr)
         x = z.add(u, alpha=lr)
         f.apply_(weights.copy_(x), lr, state)
         torch.sub(x, weights, out=u).div_(lr)

@@ -1,6 +1,8 @@
 """Penalties: forms to fill in with a function, and built-ins that are a few lines on them."""
 
-from .base import Regularizer
+from .base import Regularizer, trace
+from .blockwise import Blockwise
+from .composed import Composed, TotalVariation
 from .elementwise import (
     L0,
     L1,
@@ -14,23 +16,31 @@ from .elementwise import (
     Lq,
     NonNegative,
 )
-from .groupwise import GroupLasso, GroupMCP, Groupwise, OverlappingGroupLasso
+from .groupwise import GroupLasso, GroupMCP, Groupwise, LatentGroupLasso, OverlappingGroupLasso
+from .spectral import NuclearNorm, Spectral
 
 __all__ = [
     "L0",
     "L1",
     "MCP",
     "SCAD",
+    "Blockwise",
     "Box",
+    "Composed",
     "ElasticNet",
     "Elementwise",
     "GroupLasso",
     "GroupMCP",
     "Groupwise",
     "Huber",
+    "LatentGroupLasso",
     "LogSum",
     "Lq",
     "NonNegative",
+    "NuclearNorm",
     "OverlappingGroupLasso",
     "Regularizer",
+    "Spectral",
+    "TotalVariation",
+    "trace",
 ]

@@ -12,8 +12,7 @@ import torch
 from torch import Tensor
 
 from .._errors import integer
-from ._engine.groupings import Grouping, Labelled, Slices
-from ._engine.operators import Gather
+from ._engine.groupings import Layout, lay_out_indices
 
 
 class IndexGroups:
@@ -38,23 +37,11 @@ class IndexGroups:
     def __repr__(self) -> str:
         return f"<{len(self)} {'overlapping' if self.overlap else 'disjoint'} groups>"
 
-    def lifted(self, x: Tensor) -> tuple[Gather, Grouping]:
-        """Copies each group's entries out, which makes the groups disjoint."""
+    def lay_out(self, x: Tensor) -> Layout:
+        """The groups' layout on tensors like ``x``."""
         self._check_fits(x)
-        indices, size = self.indices.to(x.device), int(self.sizes[0])
-        if (self.sizes == size).all():
-            return Gather(indices.view(-1, size), x.shape), Slices((len(self), size), (1,))
-        return Gather(indices, x.shape), Labelled(
-            self._labels().to(x.device), self.sizes.to(x.device)
-        )
-
-    def in_place(self, x: Tensor) -> Labelled:
-        """Labels the entries of disjoint groups. One more group holds all that are left over."""
-        self._check_fits(x)
-        labels = torch.full((x.numel(),), len(self))
-        labels[self.indices] = self._labels()
-        sizes = torch.bincount(labels, minlength=len(self) + 1)
-        return Labelled(labels.view(x.shape).to(x.device), sizes.to(x.device))
+        indices, labels = self.indices.to(x.device), self._labels().to(x.device)
+        return lay_out_indices(indices, labels, len(self), x.shape)
 
     def _labels(self) -> Tensor:
         return torch.repeat_interleave(self.sizes)

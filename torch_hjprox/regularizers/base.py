@@ -14,6 +14,7 @@ from torch import Tensor
 from .._errors import Real
 from ..sampling.scalar import ScalarFunction
 from ._engine.terms import ClosedForm, Term
+from ._tracing.tracer import Tracer
 
 
 class Regularizer:
@@ -121,6 +122,66 @@ class Sum(Regularizer):
         return [functools.partial(_scaled, s, weight) for s in summands if weight > 0]
 
 
+class PlainFunction(Regularizer):
+    """A function from a tensor to its penalty, whose terms are found by tracing it."""
+
+    def __init__(self, fn: Callable[[Tensor], Tensor]) -> None:
+        self._fn, self.weight = fn, 1.0
+        self._tracers: dict[Any, Tracer] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_tracers": {}}
+
+    def __call__(self, x: Tensor) -> Tensor:
+        """The penalty's value at ``x``."""
+        check_tensor(x)
+        if not self.weight:
+            return x.new_zeros(())
+        return self.weight * torch.as_tensor(self._fn(x)).to(x).reshape(())
+
+    def __str__(self) -> str:
+        lines = []
+        for (shape, _), tracer in self._tracers.items():
+            lines += [
+                f"{self!r} on w of shape {tuple(shape)}:",
+                *(f"  {s}" for s in tracer.lines()),
+            ]
+        return "\n".join(lines) or repr(self)
+
+    def __repr__(self) -> str:
+        return _abridge(self._fn) if self.weight == 1 else f"{self.weight:g} * {_abridge(self._fn)}"
+
+    def _summands(self, x: Tensor) -> list[Callable[[Tensor], Tensor]]:
+        return [self] if self.weight else []
+
+    def _unweighted_terms(self, x: Tensor) -> list[Term]:
+        if (place := (x.shape, x.device)) not in self._tracers:
+            self._tracers[place] = Tracer(self._fn, *place)
+        return self._tracers[place].terms()
+
+
+def trace(fn: Callable[[Tensor], Tensor], like: Tensor) -> Regularizer:
+    """Finds the terms of a plain function. Print the result to see them.
+
+    `prox` and the optimizers do this by themselves. But a plain function is traced anew at each
+    call of `prox`, and the regularizer that this returns is not.
+
+    Args:
+        fn: A function from a tensor to its penalty, written in torch.
+        like: A tensor of the shape, and on the device, that it is meant for.
+
+    Example:
+        >>> print(R.trace(lambda w: w.norm(dim=1).sum() + 0.1 * w.abs().sum(), torch.ones(4, 3)))
+        <lambda> on w of shape (4, 3):
+          1 * sum of sqrt(y²), for y in the norms of 4 slices of w
+          0.1 * sum of abs(y), for y in the entries of w
+    """
+    check_tensor(like, "like")
+    regularizer = PlainFunction(check_function(fn))
+    regularizer._terms(like)
+    return regularizer
+
+
 def _scaled(penalty: Callable[[Tensor], Tensor], weight: float, x: Tensor) -> Tensor:
     return weight * penalty(x)
 
@@ -164,6 +225,9 @@ def as_regularizer(penalty: Any) -> Regularizer:
     """Returns a regularizer as it is, and makes one of a plain function."""
     if isinstance(penalty, Regularizer):
         return penalty
+    if callable(penalty) and not isinstance(penalty, type):
+        return PlainFunction(penalty)
     raise TypeError(
-        f"regularizer must be a penalty such as L1(1e-3) or Elementwise(fn), but got {penalty!r}."
+        "regularizer must be a penalty such as L1(1e-3), or a function from a tensor to its "
+        f"penalty, but got {penalty!r}."
     )

@@ -13,7 +13,8 @@ from .._errors import Real
 from . import _formulas as formulas
 from ._arguments import IndexGroups, read_dims, read_group_weights, resolve_dims
 from ._engine.groupings import Grouping, Slices
-from ._engine.operators import Operator, to_device
+from ._engine.latent import LatentTerm
+from ._engine.operators import Gather, Operator, to_device
 from ._engine.terms import ClosedForm, NormTerm, Term
 from .base import ScalarForm
 
@@ -70,26 +71,21 @@ class Groupwise(ScalarForm):
             function=self._function,
             closed_form=self._closed_form(),
             grouping=grouping,
-            group_weights=weights,
+            scales=weights,
         )
         return [term]
 
     def _lay_out(self, x: Tensor) -> tuple[Operator | None, Grouping, Tensor | None]:
-        operator, weights = None, self._group_weights
-        grouping: Grouping
+        weights = None if self._group_weights is None else to_device(self._group_weights, x.device)
         if self._groups is None:
             kept = resolve_dims("dim", self._dim or (), x)
-            grouping = Slices(x.shape, tuple(d for d in range(x.ndim) if d not in kept))
-            self._check_count(math.prod(grouping.norms_shape))
-        elif self._groups.overlap:
-            operator, grouping = self._groups.lifted(x)
-        else:
-            grouping = self._groups.in_place(x)
-            weights = torch.ones(len(self._groups)).double() if weights is None else weights
-            weights = torch.nn.functional.pad(weights, (0, 1))
-        if weights is not None and isinstance(grouping, Slices):
-            weights = weights.view(grouping.norms_shape)
-        return operator, grouping, None if weights is None else to_device(weights, x.device)
+            slices = Slices(x.shape, tuple(d for d in range(x.ndim) if d not in kept))
+            self._check_count(math.prod(slices.norms_shape))
+            return None, slices, None if weights is None else weights.view(slices.norms_shape)
+        layout = self._groups.lay_out(x)
+        ones = to_device(torch.ones(len(self._groups)), x.device)
+        scales = layout.arrange(ones if weights is None else weights)
+        return layout.operator, layout.grouping, None if (scales == 1).all() else scales
 
     def _check_count(self, count: int) -> None:
         if self._group_weights is not None and len(self._group_weights) != count:
@@ -163,3 +159,29 @@ class OverlappingGroupLasso(GroupLasso):
         self, weight: float, groups: Groups, group_weights: GroupWeights | None = None
     ) -> None:
         super().__init__(weight, groups=groups, group_weights=group_weights)
+
+
+class LatentGroupLasso(GroupLasso):
+    """The least ``weight * sum(w_g * ‖u_g‖₂)`` over pieces ``u_g`` that sum to ``x``.
+
+    This is the overlapping group lasso of Jacob, Obozinski and Vert: the *support* is a union of
+    groups, and an entry is zero only when all of its groups are. Entries in no group are not
+    penalised. Its value takes an iterative solve.
+
+    Example:
+        >>> chain = R.LatentGroupLasso(1.0, [[0, 1], [1, 2]])
+        >>> hj.prox(chain, torch.tensor([0.0, 5.0, 0.0]), 1.0)
+        tensor([0., 4., 0.])
+    """
+
+    def __init__(
+        self, weight: float, groups: Groups, group_weights: GroupWeights | None = None
+    ) -> None:
+        super().__init__(weight, groups=groups, group_weights=group_weights)
+
+    def _unweighted_terms(self, x: Tensor) -> list[Term]:
+        (norms,) = super()._unweighted_terms(x)
+        if not isinstance(norms.operator, Gather):  # disjoint groups split x in only one way
+            return [norms]
+        assert isinstance(norms, NormTerm)
+        return [LatentTerm(weight=1.0, copies=norms.operator, norms=norms)]

@@ -7,52 +7,48 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from ..._errors import warn_inaccurate
-from . import coupled
-from .memory import Memory
+from . import admm, duals
 from .terms import Request, Term
 
 DEFAULT_TOL = 1e-4
-_MOST_ITERATIONS = 5000
+_MOST_ITERATIONS, _MOST_INEXACT_ITERATIONS = 5000, 300
 _BONUS_WORK = 2**21  # entries times iterations that cost too little to count
 
 # In training. Up to _TINY entries, Python's overhead outweighs the arithmetic, and an iteration of
 # the solver costs no more than one of tracking. Up to _SMALL, one full solve at the start is quick.
 _TINY, _SMALL = 512, 2**15
-_WARM_TOL, _WARM_ITERATIONS = 0.03, 20
+_WARM_TOL, _WARM_WORK = 0.03, 2**17
 
 
-def solve_(
-    terms: Sequence[Term], x: Tensor, step: float, request: Request
-) -> coupled.Solver | None:
-    """Replaces ``x`` by its prox. Returns the solver, unless tracking took its place."""
-    memory: Memory = terms[0].memory
-    tol = request.tol or max(DEFAULT_TOL, *(term.accuracy for term in terms))
-    casual = request.training and request.tol is None
-    warm = casual and (memory.has("rho") or memory.has("pull"))
-    if casual and x.numel() > (_TINY if warm else _SMALL):
-        coupled.track(terms, x, step, memory, iterations=1)
-        return None
-
-    solver = coupled.Solver(terms, x, step)
-    if warm:
-        y, _ = solver.run(_WARM_TOL, _WARM_ITERATIONS)
+def solve_(terms: Sequence[Term], x: Tensor, step: float, request: Request) -> None:
+    """Replaces ``x`` by its prox."""
+    memory = terms[0].memory
+    if request.casual and x.numel() > (_TINY if memory.has("rho") else _SMALL):
+        duals.track(terms, x, step, memory, iterations=3 if x.numel() <= _SMALL else 1)
     else:
-        bonus = min(300, _BONUS_WORK // x.numel()) if all(term.exact for term in terms) else 0
-        y, error = solver.run(tol, 300 if casual else _MOST_ITERATIONS, bonus)
-        if error > tol and not casual:
-            warn_inaccurate(_advice(terms, tol, error))
-    x.copy_(y)
-    return solver
+        x.copy_(run(admm.Solver(terms, x, step), request))
 
 
-def _advice(terms: Sequence[Term], tol: float, error: float) -> str:
-    cause = (
-        "Check that its constraints can all hold, use a smaller step, or accept more error with "
-        "AdaptiveSampler(tol=...)."
-        if all(term.convex for term in terms)
-        else "One of its terms is not convex, so it may cycle. Use a smaller step, or convex terms."
-    )
-    return (
-        f"The prox of coupled terms stopped after {_MOST_ITERATIONS} iterations with an error of "
-        f"up to {error:.0e}, above its tolerance of {tol:.0e}. {cause}"
-    )
+def run(solver: admm.Solver, request: Request) -> Tensor:
+    """Runs a solver for as long as the request calls for, and warns if that was not enough."""
+    terms = [block.term for block in solver.blocks]
+    exact = all(term.exact for term in terms)
+    tol = request.tol or max(DEFAULT_TOL, *(term.accuracy for term in terms))
+    if request.casual and (terms[0].memory.has("rho") or solver.size > _SMALL):
+        return solver.run(_WARM_TOL, min(max(_WARM_WORK // solver.size, 2), 20 if exact else 2))[0]
+
+    most = _MOST_ITERATIONS if exact and not request.casual else _MOST_INEXACT_ITERATIONS
+    bonus = min(300, _BONUS_WORK // solver.size) if exact else 0
+    y, error = solver.run(tol / 1000 if request.nested else tol, most, bonus, fused=True)
+    if error > tol and not request.casual and not request.nested:
+        cause = (
+            "Check that its constraints can all hold, use a smaller step, or accept more error "
+            "with AdaptiveSampler(tol=...)."
+            if all(term.convex for term in terms)
+            else "A term is not convex, so it may cycle. Use a smaller step, or convex terms."
+        )
+        warn_inaccurate(
+            f"The prox of coupled terms stopped after {most} iterations with an error of up to "
+            f"{error:.0e}, above its tolerance of {tol:.0e}. {cause}"
+        )
+    return y

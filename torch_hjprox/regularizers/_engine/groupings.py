@@ -2,11 +2,18 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
+
+from .bins import Bins
+from .operators import Gather, Operator
+
+_SHORT = 16
 
 
 @dataclass(frozen=True)
@@ -32,34 +39,75 @@ class Slices:
             return v.abs()
         if v.stride(self.across[-1]) == 1:
             return torch.linalg.vector_norm(v, dim=self.across, keepdim=True)
+        if self.across == (0,) and 1 < self.sizes <= _SHORT:  # this way makes no copy of the whole
+            first, *rest = v.split(1)
+            return _root(functools.reduce(lambda sums, r: sums.addcmul_(r, r), rest, first * first))
         # On a CPU, vector_norm is up to a hundred times slower across memory than along it.
-        return _root(v.square().sum(self.across, keepdim=True))
+        return _root(self.sums(v.square()))
+
+    def sums(self, v: Tensor) -> Tensor:
+        """Each group's sum."""
+        return v.sum(self.across, keepdim=True) if self.across else v
 
     def spread(self, per_group: Tensor) -> Tensor:
         """Gives each entry its group's number, by broadcasting."""
         return per_group
 
 
-@dataclass(frozen=True, eq=False)
 class Labelled:
-    """Groups of any sizes: ``labels`` holds each entry's group."""
+    """Groups of any sizes, given by each entry's label."""
 
-    labels: Tensor
-    sizes: Tensor
+    def __init__(self, labels: Tensor, count: int) -> None:
+        self._bins = Bins(labels, count)
+        self.sizes, self.spread, self.sums = self._bins.sizes, self._bins.spread, self._bins.sum
 
     def norms(self, v: Tensor) -> Tensor:
         """Each group's Euclidean norm."""
-        squares = v.flatten().square()
-        return _root(
-            squares.new_zeros(len(self.sizes)).index_add(0, self.labels.flatten(), squares)
-        )
-
-    def spread(self, per_group: Tensor) -> Tensor:
-        """Gives each entry its group's number."""
-        return per_group.index_select(0, self.labels.flatten()).view(self.labels.shape)
+        return _root(self._bins.sums(v, _square)[0])
 
 
 Grouping = Slices | Labelled
+
+
+class Layout(NamedTuple):
+    """Groups as a map that makes them disjoint, if they need one, and a grouping of its image."""
+
+    operator: Operator | None
+    grouping: Grouping
+    order: Tensor  # the group that each norm belongs to; one past the last for entries in none
+
+    def arrange(self, per_group: Tensor) -> Tensor:
+        """Shapes one number per group like the norms. Entries in no group get 0."""
+        return torch.nn.functional.pad(per_group, (0, 1))[self.order]
+
+
+def lay_out_labels(labels: Tensor, count: int, operator: Operator | None = None) -> Layout:
+    """The layout of disjoint groups, as slices if that is what they are."""
+    across = tuple(d for d in range(labels.ndim) if (labels == labels.narrow(d, 0, 1)).all())
+    order = labels[tuple(slice(1 if d in across else None) for d in range(labels.ndim))]
+    if order.numel() <= count + 1 and len(order.unique()) == order.numel():
+        return Layout(operator, Slices(labels.shape, across), order.clone())
+    count += bool((labels == count).any())
+    return Layout(operator, Labelled(labels, count), torch.arange(count, device=labels.device))
+
+
+def lay_out_indices(indices: Tensor, labels: Tensor, count: int, shape: tuple[int, ...]) -> Layout:
+    """The layout in which the flattened tensor's entry ``indices[k]`` is in group ``labels[k]``."""
+    if indices.bincount().max() == 1:
+        spread = labels.new_full((math.prod(shape),), count).index_put_((indices,), labels)
+        return lay_out_labels(spread.view(shape), count)
+    labels, order = labels.sort(stable=True)
+    sizes = labels.bincount(minlength=count)
+    indices = indices[order]
+    if (sizes == sizes[0]).all():
+        indices, labels = indices.view(count, -1), labels.view(count, -1)
+        if sizes[0] <= _SHORT:  # short rows do not fill a CPU's vector registers, so use columns
+            indices, labels = indices.T.contiguous(), labels.T
+    return lay_out_labels(labels, count, Gather(indices, shape))
+
+
+def _square(value: Tensor) -> Tensor:
+    return value * value
 
 
 def _root(sums: Tensor) -> Tensor:

@@ -31,6 +31,11 @@ class Memory:
         """Remembers some values."""
         self._state.update({self._prefix + name: value for name, value in values.items()})
 
+    def forget(self) -> None:
+        """Drops all that is kept in this corner."""
+        for key in [key for key in self._state if key.startswith(self._prefix)]:
+            del self._state[key]
+
     def number(self, name: str) -> float | None:
         """A number that was kept."""
         return self._state.get(self._prefix + name)

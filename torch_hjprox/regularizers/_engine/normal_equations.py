@@ -70,7 +70,8 @@ class NormalEquations:
                 for dim in operator.dims
             )
         if isinstance(operator, Gather):
-            return float(operator.copies.mean()) if self._axes else operator.copies.to(self._like)
+            counts = operator.counts.to(self._like)
+            return counts.mean() if self._axes else counts
         return 1.0 if operator is None else operator.bound / 10
 
     def _precondition(self, b: Tensor) -> Tensor:

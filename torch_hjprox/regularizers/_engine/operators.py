@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import functools
 import math
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+
+from .bins import Bins
 
 
 class Operator:
@@ -24,6 +27,10 @@ class Operator:
     def adjoint(self, u: Tensor) -> Tensor:
         """``Kᵀ u``. It may be a view of ``u``."""
         raise NotImplementedError
+
+    def add_adjoint_(self, u: Tensor, total: Tensor) -> Tensor:
+        """Adds ``Kᵀ u`` to ``total``."""
+        return total.add_(self.adjoint(u))
 
     @functools.cached_property
     def bound(self) -> float:
@@ -42,6 +49,11 @@ def trial_input(shape: tuple[int, ...], device: torch.device, seed: int = 0) -> 
     return to_device(x, device)
 
 
+def working_dtype(x: Tensor) -> torch.dtype:
+    """The dtype that steps are taken in: at least float32."""
+    return torch.promote_types(x.dtype, torch.float32)
+
+
 def to_device(x: Tensor, device: torch.device) -> Tensor:
     """Moves a tensor, and gives it the most precise dtype that the device has."""
     return x.to(device, torch.float32 if device.type == "mps" else torch.float64)
@@ -52,25 +64,17 @@ class Gather(Operator):
 
     def __init__(self, indices: Tensor, shape: tuple[int, ...]) -> None:
         self.indices, self.shape, self.device = indices, shape, indices.device
+        self.entries = Bins(indices, math.prod(shape))
+        self.counts = self.entries.sizes.view(shape)  # of copies, which is the diagonal of KᵀK
+        self.bound = float(self.counts.max())
 
     def __call__(self, x: Tensor) -> Tensor:
         """``K x``."""
-        return x.flatten().index_select(0, self.indices.flatten()).view(self.indices.shape)
+        return self.entries.spread(x.flatten())
 
     def adjoint(self, u: Tensor) -> Tensor:
         """``Kᵀ u``."""
-        total = u.new_zeros(math.prod(self.shape))
-        return total.index_add_(0, self.indices.flatten(), u.flatten()).view(self.shape)
-
-    @functools.cached_property
-    def copies(self) -> Tensor:
-        """How often each entry is copied, which is the diagonal ``KᵀK``."""
-        return self.adjoint(torch.ones_like(self.indices, dtype=torch.float32))
-
-    @functools.cached_property
-    def bound(self) -> float:
-        """``‖K‖²``."""
-        return float(self.copies.max())
+        return self.entries.sum(u).view(self.shape)
 
 
 @dataclass(frozen=True)
@@ -89,16 +93,19 @@ class Difference(Operator):
         """``K x``."""
         if len(self.dims) == 1:
             return x.diff(self.order, self.dims[0])
-        stacked = x.new_zeros(len(self.dims), *self.shape)
+        stacked = x.new_empty(len(self.dims), *self.shape)
         for i, dim in enumerate(self.dims):
+            stacked[i].narrow(dim, -self.order, self.order).zero_()
             self._unpadded(stacked[i], dim).copy_(x.diff(self.order, dim))
         return stacked
 
     def adjoint(self, u: Tensor) -> Tensor:
         """``Kᵀ u``."""
-        total = u.new_zeros(self.shape)
-        for dim, part in zip(self.dims, u if len(self.dims) > 1 else [u], strict=True):
-            part = self._unpadded(part, dim)
+        return self.add_adjoint_(u, u.new_zeros(self.shape))
+
+    def add_adjoint_(self, u: Tensor, total: Tensor) -> Tensor:
+        """Adds ``Kᵀ u`` to ``total``."""
+        for dim, part in self.parts(u):
             for shift in range(self.order + 1):
                 factor = (-1) ** (self.order - shift) * math.comb(self.order, shift)
                 total.narrow(dim, shift, part.shape[dim]).add_(part, alpha=factor)
@@ -109,8 +116,56 @@ class Difference(Operator):
         """``‖K‖²``, or a little more."""
         return len(self.dims) * 4.0**self.order
 
+    def parts(self, u: Tensor) -> list[tuple[int, Tensor]]:
+        """Each dimension, and the differences along it that an image holds."""
+        parts = zip(self.dims, u if len(self.dims) > 1 else [u], strict=True)
+        return [(dim, self._unpadded(part, dim)) for dim, part in parts]
+
     def _unpadded(self, part: Tensor, dim: int) -> Tensor:
         return part.narrow(dim, 0, self.shape[dim] - self.order)
+
+
+class Diagonal(Operator):
+    """Multiplies each entry by a factor of its own."""
+
+    def __init__(self, factors: Tensor) -> None:
+        self.factors, self.shape, self.device = factors, factors.shape, factors.device
+        self.bound = float(factors.abs().max()) ** 2 or 1.0
+
+    def __call__(self, x: Tensor) -> Tensor:
+        """``K x``."""
+        return x * self.factors.to(x.dtype)
+
+    adjoint = __call__  # type: ignore[assignment]
+
+
+class Matrix(Operator):
+    """A dense or sparse matrix, times the flattened tensor if that fits, or else times a matrix."""
+
+    def __init__(self, matrix: Tensor, shape: tuple[int, ...], device: torch.device) -> None:
+        self._matrix, self.shape, self.device = matrix, shape, device
+        self._flat = matrix.shape[1] == math.prod(shape)
+        self._forms: dict[torch.dtype, tuple[Tensor, Tensor]] = {}
+
+    def __call__(self, x: Tensor) -> Tensor:
+        """``K x``."""
+        return self._pair(x.dtype)[0] @ (x.flatten() if self._flat else x)
+
+    def adjoint(self, u: Tensor) -> Tensor:
+        """``Kᵀ u``."""
+        return (self._pair(u.dtype)[1] @ u).view(self.shape)
+
+    def _pair(self, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+        if dtype not in self._forms:
+            matrix = self._matrix.to(self.device, dtype)
+            pair = matrix, matrix.t()
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+                sparse = matrix.is_sparse
+                self._forms[dtype] = (
+                    (pair[0].to_sparse_csr(), pair[1].to_sparse_csr()) if sparse else pair
+                )
+        return self._forms[dtype]
 
 
 class LinearFunction(Operator):
@@ -132,9 +187,15 @@ class LinearFunction(Operator):
             return torch.autograd.grad(self._function(x), x, u)[0]
 
 
-class Chain(Operator):
+@functools.lru_cache(maxsize=64)  # so that what is cached on the result lasts from step to step
+def chain(outer: Operator, inner: Operator) -> Operator:
     """One map after another."""
+    if isinstance(outer, Gather) and isinstance(inner, Gather):
+        return Gather(inner.indices.flatten()[outer.indices], inner.shape)
+    return _Chain(outer, inner)
 
+
+class _Chain(Operator):
     def __init__(self, outer: Operator, inner: Operator) -> None:
         self._outer, self._inner, self.shape, self.device = outer, inner, inner.shape, inner.device
 

@@ -6,7 +6,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-import torch
 from torch import Tensor
 
 from ...sampling import monte_carlo
@@ -18,11 +17,6 @@ from .terms import Request, Site, Term
 
 if TYPE_CHECKING:
     from ..base import Regularizer
-
-
-def working_dtype(x: Tensor) -> torch.dtype:
-    """The dtype that steps are taken in: at least float32."""
-    return torch.promote_types(x.dtype, torch.float32)
 
 
 @dataclass(kw_only=True, eq=False)
@@ -103,7 +97,7 @@ def plan(
     request = Request(sampler, x.device, site, training)
     terms = sorted(_merged(regularizer._terms(x)), key=lambda t: (t.operator is not None, t.rank))
     for term in terms:
-        term.prepare(request)
+        term.prepare(request._replace(nested=len(terms) > 1 or term.operator is not None))
     return ProxMap(terms, request)
 
 

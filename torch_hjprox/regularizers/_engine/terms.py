@@ -34,6 +34,12 @@ class Request(NamedTuple):
     device: torch.device
     site: Site
     training: bool
+    nested: bool = False  # whether a coupled solver is the caller, and does its own judging
+
+    @property
+    def casual(self) -> bool:
+        """Whether the prox may be left unfinished, for the next training step to carry on."""
+        return self.training and self.tol is None
 
     @property
     def tol(self) -> float | None:
@@ -52,6 +58,7 @@ class Term:
     convex = True
     may_fail = False  # whether `prox_` calls the user's function, and so can raise
     exact = True  # whether its prox and its value are good enough for a duality gap
+    takes_entry_steps = True  # whether `prox_` accepts a step for each entry
     accuracy = 0.0  # the least error that a sum with this term in it can be asked for
     rank = 9  # in a sum, the term of the lowest rank is the one that holds exactly
 
@@ -91,6 +98,7 @@ class ScalarTerm(Term):
 
     function: ScalarFunction
     closed_form: ClosedForm | None = None
+    scales: Tensor | None = None  # a weight for each of those numbers, in float64
     solver: ScalarSolver | ClosedForm = field(init=False, repr=False)
 
     def prepare(self, request: Request) -> None:
@@ -105,7 +113,7 @@ class ScalarTerm(Term):
         """Adds the two functions, if both are applied to the same numbers."""
         if type(other) is not type(self) or self.operator != other.operator:
             return None
-        if not self._reads_like(other):
+        if self.scales is not other.scales or not self._reads_like(other):
             return None
         if other.function is self.function:
             return replace(self, weight=self.weight + other.weight)
@@ -116,6 +124,26 @@ class ScalarTerm(Term):
     def _reads_like(self, other: Any) -> bool:
         return True
 
+    def _total(self, numbers: Tensor) -> Tensor:
+        values = self.function(numbers)
+        if self.scales is not None:
+            values = torch.where(self.scales > 0, values, 0) * self.scales.to(values.dtype)
+        return self.weight * values.sum()
+
+    def _prox_of(self, numbers: Tensor, step: Step) -> Tensor:
+        new, scales = numbers.clone(), self.scales
+        if scales is None:
+            self.solver.prox_(new, step * self.weight)
+            return new
+        self.solver.prox_(new, step * self.weight * scales.where(scales > 0, 1))
+        return new.where(scales > 0, numbers)
+
+    def _inwards(self, new: Tensor, old: Tensor, dtype: torch.dtype) -> Tensor:
+        """Overshoots a projection a little, or rounding could leave the result outside its set."""
+        if not self.solver.constrained:
+            return new
+        return new * (1 + 8 * torch.finfo(dtype).eps * (new - old).sign())
+
 
 @dataclass(kw_only=True, eq=False)
 class EntryTerm(ScalarTerm):
@@ -125,11 +153,14 @@ class EntryTerm(ScalarTerm):
 
     def value(self, v: Tensor) -> Tensor:
         """The term's value."""
-        return self.weight * self.function(v).sum()
+        return self._total(v)
 
     def prox_(self, v: Tensor, step: Step) -> None:
         """Replaces ``v`` by its prox."""
-        self.solver.prox_(v, step * self.weight)
+        if self.scales is None:
+            self.solver.prox_(v, step * self.weight)
+        else:
+            v.copy_(self._prox_of(v, step))
 
 
 @dataclass(kw_only=True, eq=False)
@@ -137,39 +168,29 @@ class NormTerm(ScalarTerm):
     """A function of the norm of each of some disjoint groups."""
 
     grouping: Grouping
-    group_weights: Tensor | None = None  # shaped like the norms
 
     rank = 1
 
     def value(self, v: Tensor) -> Tensor:
         """The term's value."""
-        values = self.function(self.grouping.norms(v))
-        if (weights := self.group_weights) is not None:
-            values = torch.where(weights > 0, values, 0) * weights.to(v.dtype)
-        return self.weight * values.sum()
+        return self._total(self.grouping.norms(v))
 
     def prox_(self, v: Tensor, step: Step) -> None:
         """Gives each group the prox of its norm as its new norm."""
-        norms, new = self.shrink(v, step)
-        scale = torch.where(norms > 0, new / norms, (new != 0).to(new.dtype))
-        if self.solver.constrained:
-            # Err inwards, or rounding could leave the group's norm just outside the set.
-            scale = scale * (1 + 4 * torch.finfo(v.dtype).eps * (new - norms).sign())
-        v.mul_(self.grouping.spread(scale.to(v.dtype)))
+        norms = self.grouping.norms(v)
+        new = self._inwards(self._prox_of(norms, step), norms, v.dtype)
+        scale = torch.empty_like(norms)
+        launch(_ratio, [scale], new, norms)
+        v.mul_(self.grouping.spread(scale))
         if not self.solver.convex:
             # A zero group may be pushed outwards, in any direction. Take the diagonal.
             fill = torch.where(norms == 0, new / self.grouping.sizes**0.5, 0)
             v.add_(self.grouping.spread(fill.to(v.dtype)))
 
-    def shrink(self, v: Tensor, step: Step) -> tuple[Tensor, Tensor]:
-        """The groups' norms before and after the prox. A step may be given per group."""
-        norms = self.grouping.norms(v)
-        new, weights = norms.clone(), self.group_weights
-        if weights is None:
-            self.solver.prox_(new, step * self.weight)
-            return norms, new
-        self.solver.prox_(new, step * self.weight * weights.where(weights > 0, 1))
-        return norms, new.where(weights > 0, norms)
-
     def _reads_like(self, other: Any) -> bool:
-        return self.grouping == other.grouping and self.group_weights is other.group_weights
+        return self.grouping == other.grouping
+
+
+def _ratio(new: Tensor, old: Tensor) -> Tensor:
+    # A norm can underflow to 0 with entries that are not.
+    return torch.where(old > 0, new / old, (new != 0).to(new.dtype))

@@ -1,0 +1,103 @@
+"""Penalties on a linear map of the tensor."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._errors import integer
+from . import _formulas as formulas
+from ._arguments import read_dims, resolve_dims
+from ._engine.composition import after
+from ._engine.groupings import Slices
+from ._engine.operators import Difference
+from ._engine.terms import ClosedForm, EntryTerm, NormTerm, Term
+from ._maps import LinearMap
+from .base import Penalty, Regularizer, ScalarForm, as_regularizer, check_tensor
+
+
+class Composed(Regularizer):
+    """A regularizer of a linear map of the tensor, ``regularizer(operator(x))``.
+
+    Args:
+        regularizer: The penalty on the image.
+        operator: A matrix (dense or sparse; torch, NumPy or SciPy), which is copied. It multiplies
+            the flattened tensor, or else each column of a matrix. Or a linear function written in
+            torch, which may add a constant.
+
+    Example:
+        >>> gap = R.Composed(R.L1(1.0), torch.tensor([[-1.0, 1.0]]))
+        >>> hj.prox(gap, torch.tensor([0.0, 3.0]), 1.0)
+        tensor([1., 2.])
+    """
+
+    def __init__(self, regularizer: Penalty, operator: Any) -> None:
+        self._regularizer, self._operator = as_regularizer(regularizer), LinearMap(operator)
+        self.weight = 1.0
+
+    def __call__(self, x: Tensor) -> Tensor:
+        """The penalty's value at ``x``."""
+        check_tensor(x)
+        return (
+            self.weight * self._regularizer(self._operator(x)) if self.weight else x.new_zeros(())
+        )
+
+    def _summands(self, x: Tensor) -> list[Callable[[Tensor], Tensor]]:
+        return [self] if self.weight else []
+
+    def _unweighted_terms(self, x: Tensor) -> list[Term]:
+        operator, offset, shape = self._operator.on(x)
+        terms = self._regularizer._terms(x.new_empty(()).expand(shape)) if all(shape) else []
+        return [after(term, operator, offset) for term in terms]
+
+
+class TotalVariation(ScalarForm):
+    """``weight`` times the sum of the absolute differences between neighbours.
+
+    Order 1 gives flat pieces; add `L1` for the fused lasso. Order 2 gives straight pieces, and so
+    on, which is trend filtering. Nothing wraps around at the edges.
+
+    Args:
+        weight: The strength.
+        dims: The dimensions to take differences along, such as ``(-2, -1)`` for images.
+        isotropic: Whether to take the Euclidean norm of each position's differences along ``dims``,
+            and not the sum of their sizes.
+        order: How many times to take differences.
+
+    Example:
+        >>> hj.prox(R.TotalVariation(1.0), torch.tensor([0.0, 1.0, 5.0]), 1.0)
+        tensor([1., 1., 4.])
+    """
+
+    def __init__(
+        self,
+        weight: float,
+        dims: int | Sequence[int] = (-1,),
+        *,
+        isotropic: bool = False,
+        order: int = 1,
+    ) -> None:
+        super().__init__(torch.abs, weight, radial=False)
+        self._dims, self._isotropic = read_dims("dims", dims), isotropic
+        self._order = integer("order", order, at_least=1)
+        if not self._dims:
+            raise ValueError("dims is empty. Name the dimensions to take differences along.")
+
+    def _unweighted_terms(self, x: Tensor) -> list[Term]:
+        dims = tuple(d for d in resolve_dims("dims", self._dims, x) if x.shape[d] > self._order)
+        shared: dict[str, Any] = {
+            "weight": 1.0,
+            "function": self._function,
+            "closed_form": ClosedForm(formulas.soft_threshold),
+        }
+
+        def along(*dims: int) -> Difference:
+            return Difference(x.shape, x.device, dims, self._order)
+
+        if self._isotropic and len(dims) > 1:
+            stacks = Slices((len(dims), *x.shape), (0,))
+            return [NormTerm(operator=along(*dims), grouping=stacks, **shared)]
+        return [EntryTerm(operator=along(dim), **shared) for dim in dims]
