@@ -10,4 +10,4 @@ import torch_hjprox as hj
 
 @pytest.fixture(autouse=True)
 def _docstring_names(doctest_namespace):
-    doctest_namespace.update(math=math, torch=torch, hj=hj, R=hj.regularizers)
+    doctest_namespace.update(math=math, torch=torch, hj=hj, R=hj.regularizers, solvers=hj.solvers)

@@ -1,6 +1,6 @@
 """Train with nonsmooth penalties from their values alone: exact zeros, at any model size."""
 
-from . import regularizers
+from . import regularizers, solvers
 from ._errors import InaccurateProxWarning
 from .functional import envelope, prox
 from .optim import HJDYS, HJProxSGD, ProxNAGGS
@@ -16,4 +16,5 @@ __all__ = [
     "envelope",
     "prox",
     "regularizers",
+    "solvers",
 ]

@@ -8,7 +8,7 @@ from torch import Tensor
 from ._errors import real
 from .regularizers._engine.operators import to_device, working_dtype
 from .regularizers._engine.plan import plan
-from .regularizers.base import Penalty, as_regularizer, check_tensor
+from .regularizers.base import Penalty, as_regularizer, check_finite
 from .sampling.samplers import MonteCarloSampler, Sampler, check_sampler
 
 
@@ -31,7 +31,7 @@ def prox(
         >>> hj.prox(R.Elementwise(torch.abs), torch.tensor([3.0, 0.5, -2.0]), 1.0)
         tensor([ 2.,  0., -1.])
     """
-    _check_input(x)
+    check_finite(x)
     step = real("step_size", step_size, at_least=0)
     y = x.to(working_dtype(x), memory_format=torch.contiguous_format, copy=True)
     plan(as_regularizer(regularizer), y, check_sampler(sampler)).apply_(y, step, {})
@@ -51,7 +51,7 @@ def envelope(
         >>> hj.envelope(R.L1(1.0), torch.tensor([3.0]), 1.0)
         tensor(2.5000)
     """
-    _check_input(x)
+    check_finite(x)
     step = real("step_size", step_size, above=0)
     penalty = as_regularizer(regularizer)
     with torch.no_grad():
@@ -63,9 +63,3 @@ def envelope(
             value = penalty(y) + to_device(y - point, x.device).square().sum() / (2 * step)
         slope = (point - y) / step
     return (value + (slope * (x - x.detach())).sum()).to(x.dtype)
-
-
-def _check_input(x: Tensor) -> None:
-    check_tensor(x)
-    if x.numel() and not all(end.isfinite() for end in torch.aminmax(x.detach())):
-        raise ValueError("x holds NaN or inf, which has no prox. Find where they arise, upstream.")

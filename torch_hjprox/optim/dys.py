@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+import functools
+
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from .._jit import launch
-from ..regularizers._engine.duals import snap
 from ..regularizers._engine.plan import ProxMap
 from ..regularizers.base import Penalty
 from ..sampling.samplers import Sampler
+from . import rules
 from .base import Group, ProxOptimizer, State
 from .momentum import Descent
 
@@ -80,24 +81,22 @@ class HJDYS(ProxOptimizer):
     ) -> None:
         if (lr := float(group["lr"])) == 0:
             return
-        descent = Descent(state, group, penalised=bool(prox.terms))
+        descent = Descent(weights, grad, state, group, penalised=bool(prox.terms))
         f, g = prox.split()
         if not g.terms:
             for key in ("z", "u"):
                 state.pop(key, None)
-            descent.take(weights, weights, weights, grad, lr)
+            descent(weights, weights, lr)
             f.apply_(weights, lr, state)
             return
         if "z" not in state:
             state.update(z=weights.detach().clone(), u=torch.zeros_like(weights))
         z, u = state["z"], state["u"]
         z.masked_fill_(weights == 0, 0)  # so that the descent sees the zeros of both terms
-        descent.take(z, weights.add(u, alpha=-lr), weights, grad, lr)
-        g.apply_(z, lr, state)
-        launch(snap, [z], z, u, 1e-5 * lr)
-        x = z.add(u, alpha=lr)
-        f.apply_(weights.copy_(x), lr, state)
-        torch.sub(x, weights, out=u).div_(lr)
+        rules.davis_yin_forward(
+            weights, z, u, lr, descent, functools.partial(g.apply_, state=state)
+        )
+        rules.davis_yin_backward(weights, z, u, lr, functools.partial(f.apply_, state=state))
 
     def _sparse_weights(self, weights: Tensor, state: State) -> Tensor | None:
         return weights.masked_fill(state["z"] == 0, 0) if "z" in state else None

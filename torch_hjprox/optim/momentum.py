@@ -41,7 +41,16 @@ class Descent:
             the long run.
     """
 
-    def __init__(self, state: dict[str, Any], group: dict[str, Any], *, penalised: bool) -> None:
+    def __init__(
+        self,
+        weights: Tensor,
+        grad: Tensor,
+        state: dict[str, Any],
+        group: dict[str, Any],
+        *,
+        penalised: bool,
+    ) -> None:
+        self._weights, self._grad = weights, grad
         self._state, self._penalised = state, penalised
         self._lr, self._momentum = float(group["lr"]), float(group["momentum"])
         self._sign = -1.0 if group["maximize"] else 1.0
@@ -55,11 +64,9 @@ class Descent:
             state["peak_lr"] = max(state.get("peak_lr", 0.0), self._lr)
             self.mass = 1 + self._momentum * state["mass"] if self._nesterov else state["mass"]
 
-    def take(self, out: Tensor, start: Tensor, weights: Tensor, grad: Tensor, step: float) -> None:
-        """Writes ``start − step · (mean gradient)`` into ``out``, whose zeros are the sparse ones.
-
-        ``weights`` is the point where ``grad`` was taken.
-        """
+    def __call__(self, out: Tensor, start: Tensor, step: float) -> None:
+        """Writes ``start − step · gradient`` into ``out``, which holds the sparse weights."""
+        weights, grad = self._weights, self._grad
         loss = weights, grad, self._sign, self._decay or None
         if self._momentum == 0:
             launch(_plain, [out], start, step, *loss)

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+import functools
+
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from .._errors import real
-from .._jit import launch
 from ..regularizers._engine.plan import ProxMap
 from ..regularizers.base import Penalty
 from ..sampling.samplers import Sampler
+from . import rules
 from .base import Group, ProxOptimizer, State
-from .momentum import Descent, flush
+from .momentum import Descent
 
 
 class ProxNAGGS(ProxOptimizer):
@@ -86,18 +88,11 @@ class ProxNAGGS(ProxOptimizer):
             return
         if "v" not in state:
             state.update(v=weights.detach().clone(), gamma=float(group["gamma"]))
-        v, gamma = state["v"], state["gamma"]
-        a, b = alpha / (1 + alpha), alpha / (alpha + gamma)
-        step = lr * b / a
-        descent = Descent(state, group, penalised=bool(prox.terms))
-        descent.take(v, v.lerp(weights, b), weights, grad, step)
-        prox.apply_(v, step, state)
-        launch(_approach, [weights], weights, v, a)
-        state["gamma"] = (1 - a) * gamma + a
+        descent = Descent(weights, grad, state, group, penalised=bool(prox.terms))
+        shrink = functools.partial(prox.apply_, state=state)
+        state["gamma"] = rules.nag_gs(
+            weights, state["v"], state["gamma"], lr, alpha, descent, shrink
+        )
 
     def _sparse_weights(self, weights: Tensor, state: State) -> Tensor | None:
         return state.get("v")
-
-
-def _approach(x: Tensor, v: Tensor, share: float) -> Tensor:
-    return flush(x + share * (v - x))

@@ -91,7 +91,7 @@ class HJProxSGD(ProxOptimizer):
         lr = float(group["lr"])
         if lr == 0 and prox.terms:  # without a penalty, SGD's momentum goes on gathering
             return
-        descent = Descent(state, group, penalised=bool(prox.terms))
+        descent = Descent(weights, grad, state, group, penalised=bool(prox.terms))
         step = lr * descent.mass
-        descent.take(weights, weights, weights, grad, step)
+        descent(weights, weights, step)
         prox.apply_(weights, step, state)

@@ -199,6 +199,13 @@ def check_tensor(x: Any, name: str = "x") -> None:
         )
 
 
+def check_finite(x: Any, name: str = "x") -> None:
+    """Refuses what `check_tensor` does, and NaN and inf."""
+    check_tensor(x, name)
+    if x.numel() and not all(end.isfinite() for end in torch.aminmax(x.detach())):
+        raise ValueError(f"{name} holds NaN or inf. Find where they arise, upstream.")
+
+
 def check_function(fn: Any) -> Callable[..., Any]:
     """Returns ``fn`` if it can be called."""
     if not callable(fn):

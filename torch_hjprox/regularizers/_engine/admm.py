@@ -72,7 +72,7 @@ class Solver:
         if (swept := self._sweep()) is not None and swept[1] <= min(tol, 10 * _BONUS_TOL):
             return swept
         self._system.factorise([block.rho for block in self.blocks])
-        check_at, retune_at = 1, 5
+        check_at, retune_at = 2, 5
         for k in range(1, most_iterations + 1):
             self._iterate()
             if k in (check_at, most_iterations):

@@ -37,6 +37,14 @@ def run(solver: admm.Solver, request: Request) -> Tensor:
     if request.casual and (terms[0].memory.has("rho") or solver.size > _SMALL):
         return solver.run(_WARM_TOL, min(max(_WARM_WORK // solver.size, 2), 20 if exact else 2))[0]
 
+    if (goal := request.goal) is not None and not request.nested:
+        floor = max(term.accuracy for term in terms)
+        y, error = solver.run(
+            max(request.tol or goal.tol, floor), goal.effort, fused=goal.tol < 1e-3
+        )
+        goal.error = max(goal.error, error if error > max(request.tol or 0, floor) else 0)
+        return y
+
     most = _MOST_ITERATIONS if exact and not request.casual else _MOST_INEXACT_ITERATIONS
     bonus = min(300, _BONUS_WORK // solver.size) if exact else 0
     y, error = solver.run(tol / 1000 if request.nested else tol, most, bonus, fused=True)

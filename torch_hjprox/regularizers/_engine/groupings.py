@@ -41,7 +41,7 @@ class Slices:
             return torch.linalg.vector_norm(v, dim=self.across, keepdim=True)
         if self.across == (0,) and 1 < self.sizes <= _SHORT:  # this way makes no copy of the whole
             first, *rest = v.split(1)
-            return _root(functools.reduce(lambda sums, r: sums.addcmul_(r, r), rest, first * first))
+            return _root(functools.reduce(lambda sums, r: sums.addcmul(r, r), rest, first * first))
         # On a CPU, vector_norm is up to a hundred times slower across memory than along it.
         return _root(self.sums(v.square()))
 

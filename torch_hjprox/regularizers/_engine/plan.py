@@ -13,7 +13,7 @@ from ...sampling.draws import generator
 from ...sampling.samplers import MonteCarloSampler, Sampler
 from .effort import solve_
 from .memory import Memory
-from .terms import Request, Site, Term
+from .terms import Goal, Request, Site, Term
 
 if TYPE_CHECKING:
     from ..base import Regularizer
@@ -80,10 +80,14 @@ class ProxMap:
 
 
 def plan(
-    regularizer: Regularizer | None, x: Tensor, sampler: Sampler | None, site: Site | None = None
+    regularizer: Regularizer | None,
+    x: Tensor,
+    sampler: Sampler | None,
+    site: Site | None = None,
+    goal: Goal | None = None,
 ) -> ProxMap:
-    """Raises now whatever can be raised without an input. ``site`` is given in training."""
-    training, site = site is not None, site or Site()
+    """Raises now whatever can be raised without an input. A ``site`` alone means training."""
+    training, site = site is not None and goal is None, site or Site()
     if regularizer is None or not x.numel():
         return ProxMap([], Request(None, x.device, site, training))
     if isinstance(sampler, MonteCarloSampler):
@@ -94,7 +98,7 @@ def plan(
         ]
         return ProxMap(clouds, Request(None, x.device, site, training))
 
-    request = Request(sampler, x.device, site, training)
+    request = Request(sampler, x.device, site, training, goal)
     terms = sorted(_merged(regularizer._terms(x)), key=lambda t: (t.operator is not None, t.rank))
     for term in terms:
         term.prepare(request._replace(nested=len(terms) > 1 or term.operator is not None))

@@ -27,6 +27,16 @@ class Site(NamedTuple):
     position: int = 0
 
 
+@dataclass
+class Goal:
+    """What an outer solver asks of the coupled proxes inside it, and what they report back."""
+
+    iteration: int = 1
+    tol: float = 0.1
+    effort: int = 2  # the most inner iterations; the next call goes on from there
+    error: float = 0.0
+
+
 class Request(NamedTuple):
     """What the caller asked for."""
 
@@ -34,6 +44,7 @@ class Request(NamedTuple):
     device: torch.device
     site: Site
     training: bool
+    goal: Goal | None = None
     nested: bool = False  # whether a coupled solver is the caller, and does its own judging
 
     @property

@@ -1,0 +1,1 @@
+"""The experiments of the three papers. Run ``python -m benchmarks.papers``."""

@@ -1,0 +1,167 @@
+"""The experiments of the HJ-Prox paper (Osher, Heaton and Wu Fung)."""
+
+import functools
+import math
+
+import cvxpy as cp
+import numpy as np
+import scipy.optimize
+import torch
+
+import torch_hjprox as hj
+from torch_hjprox import regularizers as R
+from torch_hjprox import solvers
+
+from ..measure import error
+from .run import Experiment, by_cvxpy, compare_all, randn
+
+# Each function and its step. The paper gives no formulas for the last three, so they are ours.
+FUNCTIONS = {
+    "absolute value": (torch.abs, 0.1),
+    "quadratic": (lambda y: y**2 / 2 + y, 0.5),
+    "log barrier": (lambda y: torch.where(y > 0, -y.log(), math.inf), 2.0),
+    "nonconvex, concave kink": (lambda y: -y.abs(), 0.1),
+    "nonconvex, ripples": (lambda y: y.abs() + 0.3 * (6 * y).sin(), 0.2),
+    "no known prox": (lambda y: y.abs() ** 1.3 + torch.logaddexp(3 * y, 0 * y), 0.5),
+}
+DELTA, NOISE = 0.1, 0.01
+
+
+def by_grid(fn, x, step):
+    """The prox and the envelope, from three ever finer grids."""
+    y, line = x, torch.linspace(-1, 1, 4001, dtype=x.dtype)
+    for radius in (6, 6e-3, 6e-6):
+        grid = y[:, None] + radius * line
+        envelope, best = (fn(grid) + (grid - x[:, None]) ** 2 / (2 * step)).min(1)
+        y = grid.gather(1, best[:, None])[:, 0]
+    return y, envelope
+
+
+def with_noise(fn):
+    return lambda y: fn(y) + NOISE * torch.randn_like(y)
+
+
+def scalar_functions(run):
+    axes = run.axes(2, len(FUNCTIONS))
+    monte_carlo = hj.MonteCarloSampler(DELTA, run.size(10_000, 100))
+
+    def rows():
+        for i, (name, (fn, step)) in enumerate(FUNCTIONS.items()):
+            x = torch.linspace(
+                0.05 if "barrier" in name else -2, 2, run.size(40, 4), dtype=torch.float64
+            )
+            exact = by_grid(fn, x, step)
+            clean, noisy = R.Elementwise(fn), R.Elementwise(with_noise(fn))
+            ways = [(clean, hj.AdaptiveSampler()), (clean, monte_carlo), (noisy, monte_carlo)]
+            found = [
+                [
+                    torch.stack([of(f, v, step, sampler=s) for v in x])
+                    for of in (hj.prox, hj.envelope)
+                ]
+                for f, s in ways
+            ]
+            blocks = R.Blockwise(lambda y, fn=fn: with_noise(fn)(y)[..., 0], size=1)
+            averaged = hj.prox(blocks, x, step, sampler=hj.AdaptiveSampler(budget=10_000))
+            for j, (ax, what) in enumerate(
+                zip(axes[i :: len(FUNCTIONS)], ("prox", "envelope"), strict=True)
+            ):
+                ax.plot(x, exact[j], "k", label="exact")
+                ax.plot(x, found[0][j], "C1--", label="adaptive")
+                ax.plot(x, found[2][j], "C2.", label="Monte Carlo, noisy")
+                ax.set(title=f"{name}: {what}")
+            proxes = [found[0][0], found[1][0], averaged, found[2][0]]
+            envelopes = [(way[1] - exact[1]).abs().max() for way in found[:2]]
+            yield (
+                name,
+                *(f"{e:.0e}" for e in [*(error(p, exact[0], x) for p in proxes), *envelopes]),
+            )
+
+    header = ["adaptive", "Monte Carlo", "noisy: Blockwise", "noisy: Monte Carlo"]
+    run.table(["function", *header, "envelope: adaptive", "envelope: Monte Carlo"], rows())
+    axes[0].legend()
+    run.save()
+
+
+def dimensions(run):
+    counts, (ax,) = run.size([100, 1000, 10_000], [10, 100]), run.axes(1, 1)
+    sizes, deltas = run.size([1, 10, 100, 1000], [1, 10]), [10.0**k for k in range(-3, 3)]
+    errors = []
+    for size in sizes:
+        x = randn(size)
+        exact = x - x.clamp(-0.1, 0.1)
+        ways = [[hj.MonteCarloSampler(delta, count) for delta in deltas] for count in counts]
+        errors.append(
+            [
+                min(error(hj.prox(R.L1(1.0), x, 0.1, sampler=s), exact, x) for s in samplers)
+                for samplers in [*ways, [hj.AdaptiveSampler()]]
+            ]
+        )
+    header = [f"Monte Carlo, N = {count:,}" for count in counts]
+    rows = ([size, *(f"{e:.1g}" for e in row)] for size, row in zip(sizes, errors, strict=True))
+    run.table(["entries", *header, "adaptive"], rows)
+    ax.loglog(sizes, [row[:-1] for row in errors], "o-", label=[f"N = {n:,}" for n in counts])
+    ax.set(xlabel="entries", ylabel="error at the best δ", title="Monte Carlo on L1")
+    ax.legend()
+    run.save()
+
+
+def ista(run):
+    size = run.size(1000, 20)
+    a, b = randn(size // 2, size), randn(size // 2)
+    least, *_ = by_cvxpy(
+        size, lambda x: cp.sum_squares(a.numpy() @ x - b.numpy()) / 2 + 0.1 * cp.norm1(x)
+    )
+    solve = functools.partial(
+        solvers.proximal_gradient,
+        lambda x: (a @ x - b).square().sum() / 2,
+        R.L1(0.1),
+        torch.zeros(size, dtype=a.dtype),
+        accelerated=False,
+    )
+    step = 1 / torch.linalg.matrix_norm(a, 2).item() ** 2
+    options = {"max_iterations": 200_000, "tol": 1e-5}
+    compare_all(
+        run, [Experiment("lasso, ISTA", solve, least, size, step, 0.1 * size**0.5, options)], 1
+    )
+
+
+def noisy_oracle(run):
+    size, count = run.size(1000, 20), run.size(1000, 5)
+    a, b, w = torch.randn(size // 2, size), torch.randn(size // 2), torch.randn(size, size)
+    # With z = W x, this is basis pursuit: a linear program in the two signs of z.
+    mixed = torch.linalg.solve(w.double().T, a.double().T).T.numpy()
+    z = scipy.optimize.linprog(
+        np.ones(2 * size), A_eq=np.hstack([mixed, -mixed]), b_eq=b, method="highs-ipm"
+    ).x
+    exact = torch.linalg.solve(w.double(), torch.tensor(z[:size] - z[size:])).float()
+    step, (ax,) = 1 / torch.linalg.matrix_norm(a, 2).item() ** 2, run.axes(1, 1)
+
+    def oracle(x):
+        return (1 + 0.005 * torch.randn(())) * (w @ x).abs().sum()
+
+    def row(label, f, sampler):
+        errors = []
+        solvers.linearized_multipliers(
+            *(f, a, b, torch.zeros(size)),
+            step_size=step,
+            dual_step_size=0.5,
+            sampler=sampler,
+            tol=0,
+            max_iterations=count,
+            callback=lambda result: errors.append((result.x - exact).norm() / exact.norm()),
+        )
+        ax.plot(errors, label=label)
+        return label, f"{errors[-1]:.2f}"
+
+    def rows():
+        yield row("the constraint alone", R.L1(0.0), None)
+        for delta, samples in run.size([(1, 100), (10, 100), (100, 100), (10, 1000)], [(10, 10)]):
+            yield row(f"δ = {delta}, N = {samples}", oracle, hj.MonteCarloSampler(delta, samples))
+
+    run.table(["prox", f"relative distance from the solution after {count:,} iterations"], rows())
+    ax.set(xlabel="iteration", ylabel="relative distance", yscale="log")
+    ax.legend(fontsize=7)
+    run.save()
+
+
+PARTS = {"scalars": scalar_functions, "dimensions": dimensions, "ista": ista, "noisy": noisy_oracle}

@@ -1,0 +1,20 @@
+"""Splitting methods that solve a problem to a tolerance, where optimizers take a step at a time."""
+
+from . import theory
+from ._driver import ConvergenceWarning, Result
+from ._gradient import nag_gs, proximal_gradient, proximal_point
+from ._primal_dual import linearized_multipliers, primal_dual
+from ._splitting import davis_yin, douglas_rachford
+
+__all__ = [
+    "ConvergenceWarning",
+    "Result",
+    "davis_yin",
+    "douglas_rachford",
+    "linearized_multipliers",
+    "nag_gs",
+    "primal_dual",
+    "proximal_gradient",
+    "proximal_point",
+    "theory",
+]

@@ -1,0 +1,141 @@
+"""The one loop that runs every method, and its result."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._errors import integer, real
+from ._problem import Problem
+
+TOL, MOST_ITERATIONS = 1e-6, 20_000
+_PATIENCE = 50
+
+
+class ConvergenceWarning(UserWarning):
+    """A solver ran out of iterations before it met its tolerance."""
+
+
+@dataclass(frozen=True)
+class Result:
+    """Where a solver ended, or where it is when it calls back.
+
+    Attributes:
+        x: The solution, with its exact zeros, in the dtype and on the device of ``x0``.
+        objective: The sum of all the problem's terms at ``x``.
+        converged: Whether the tolerance was met.
+        iterations: How many were taken.
+        history: The objective after each of them.
+    """
+
+    x: Tensor = field(repr=False)
+    objective: float
+    converged: bool
+    iterations: int
+    history: list[float] = field(repr=False)
+
+
+Callback = Callable[[Result], Any]
+
+
+class Residual(NamedTuple):
+    """How far one optimality condition is from holding, and the size of the terms in it."""
+
+    size: float
+    scale: float
+    rounding: float  # the size of what was subtracted to get it, which sets its rounding error
+
+
+class Iterate(NamedTuple):
+    """What a method yields. The answer is the first of its points with a finite objective."""
+
+    points: Sequence[Tensor]
+    residuals: Sequence[Residual]
+
+
+def drive(
+    method: Iterator[Iterate],
+    problem: Problem,
+    objective: Callable[[Tensor], Any],
+    tol: float,
+    max_iterations: int,
+    callback: Callback | None,
+    progress: bool,
+) -> Result:
+    """Runs a method until its residuals, and the errors of its proxes, are within ``tol``."""
+    tol = real("tol", tol, at_least=0)
+    most = integer("max_iterations", max_iterations, at_least=1)
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be a function of a Result, but got {callback!r}.")
+    goal, eps = problem.goal, torch.finfo(problem.dtype).eps
+    history, largest = list[float](), dict[int, float]()
+    effort, best, goal.effort = 2, math.inf, 64
+
+    with torch.no_grad(), _bar(progress) as show:
+        for k in range(1, most + 1):
+            goal.iteration, goal.error = k, 0.0
+            points, residuals = next(method)
+            worst = 0.0
+            for i, (size, scale, rounding) in enumerate(residuals):
+                if not math.isfinite(size):
+                    raise ValueError(
+                        f"The iterates overflowed at iteration {k}. Use a smaller step_size, or "
+                        "leave it out; and check that the objective is bounded below."
+                    )
+                # Where all the terms of a condition vanish at the solution, the run sets the scale.
+                largest[i] = max(largest.get(i, 0.0), size)
+                size = max(size - 2 * eps * rounding, 0.0)
+                worst = max(worst, size and size / max(scale, 1e-3 * largest[i]))
+            for x in points:
+                if math.isfinite(value := float(objective(x))):
+                    break
+            history.append(value)
+            # A gap bounds an error by its root, so it cannot certify the last half of the digits.
+            converged = tol > 0 and worst <= tol and goal.error <= max(100 * tol, 1e-5)
+            goal.tol = min(max(worst, 100 * tol, 1e-5), 0.1)
+            if k % _PATIENCE == 0:  # a run that has stalled may need more of its proxes
+                effort, best = (effort if worst < best else min(2 * effort, 64)), min(best, worst)
+            # Long runs of the inner solver, now and then, let it tune itself.
+            goal.effort = 64 if k & (k - 1) == 0 or worst <= tol else effort
+            result = Result(x.to(problem.dtype, copy=True), value, converged, k, history)
+            show(result)
+            if (callback is not None and callback(result) is True) or converged:
+                return result
+    if tol > 0:
+        warnings.warn(
+            f"The solver stopped after {most} iterations with a residual of "
+            f"{max(worst, goal.error / 100):.0e}, above tol={tol:g}. Raise max_iterations or tol.",
+            ConvergenceWarning,
+            stacklevel=3,
+        )
+    return result
+
+
+@contextlib.contextmanager
+def _bar(wanted: bool) -> Iterator[Callback]:
+    if not wanted:
+        yield lambda result: None
+        return
+    try:
+        from tqdm.auto import tqdm
+    except ImportError:
+        raise ImportError("progress=True needs tqdm. Install it with pip install tqdm.") from None
+    with tqdm(unit="iteration") as bar:
+
+        def show(result: Result) -> None:
+            bar.set_postfix(objective=f"{result.objective:.8g}", refresh=False)
+            bar.update()
+
+        yield show
+
+
+def norm(x: Tensor) -> float:
+    """The Euclidean norm."""
+    return float(torch.linalg.vector_norm(x))
