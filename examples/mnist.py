@@ -16,9 +16,10 @@ PENALTIES = {
     "l1": lambda weight: R.Elementwise(lambda w: w.abs(), weight),
     "group": lambda weight: R.Groupwise(lambda norm: norm, weight, dim=1),  # a group per pixel
 }
-# SGD's momentum lengthens its steps by 1 / (1 − momentum). The other two only average.
+# SGD's momentum lengthens its steps by 1 / (1 − momentum). The others only average.
 OPTIMIZERS = {
     "sgd": lambda params: hj.HJProxSGD(params, lr=0.05, momentum=0.95),
+    "adam": lambda params: hj.HJProxAdam(params, lr=0.01, betas=(0.95, 0.999)),
     "naggs": lambda params: hj.ProxNAGGS(params, lr=1.0, alpha=1.0, momentum=0.95),
     "dys": lambda params: hj.HJDYS(params, lr=1.0, momentum=0.95),
 }

@@ -64,8 +64,8 @@ def read_expression(path, label="label"):
     )
     if start is None:
         raise BadFile(
-            f"{path} has no column named {label!r}. It needs a header, a row per sample and a column "
-            "per gene. Name the outcome's column with --label."
+            f"{path} has no column named {label!r}. It needs a header, a row per sample and a "
+            "column per gene. Name the outcome's column with --label."
         )
     names, rows = [name.upper() for name in rows[start][1]], rows[start + 1 :]
     if twice := [name for name, count in Counter(names).items() if count > 1]:
@@ -75,8 +75,8 @@ def read_expression(path, label="label"):
     for line, cells in rows:
         if len(cells) != len(names):
             raise BadFile(
-                f"{path}, line {line}: {len(cells)} values, but the header has {len(names)}. Fill in "
-                "or delete the row. With decimal commas, separate values by semicolons."
+                f"{path}, line {line}: {len(cells)} values, but the header has {len(names)}. Fill "
+                "in or delete the row. With decimal commas, separate values by semicolons."
             )
 
     columns = {name: [(line, cells[i]) for line, cells in rows] for i, name in enumerate(names)}
@@ -113,14 +113,14 @@ def _number(path, column, line, cell, decimal_comma):
         value = math.nan
     if not math.isfinite(value):
         raise BadFile(
-            f"{path}, line {line}, column {column}: {cell!r} is not a number. Fill in missing values, "
-            "use one decimal mark throughout, and leave out units and thousands separators."
+            f"{path}, line {line}, column {column}: {cell!r} is not a number. Fill in missing "
+            "values, use one decimal mark, and leave out units and thousands separators."
         )
     return value
 
 
 def read_pathways(path, genes):
-    """Returns each pathway's measured genes as indices, and the listed genes that are not measured."""
+    """Returns each pathway's measured genes as indices, and the genes that are not measured."""
     index, pathways, unmeasured = {gene: i for i, gene in enumerate(genes)}, {}, set()
     for line, cells in read_rows(path, "\t;,")[0]:
         if len(cells) < 3:

@@ -61,9 +61,8 @@ def main(argv=None):
     norms = {
         name: norms[name] for name in sorted(norms, key=norms.get, reverse=True) if norms[name]
     }
-    print(
-        f"Objective {result.objective:.6f}, with {result.x.count_nonzero()} genes and {len(norms)} pathways."
-    )
+    print(f"Objective {result.objective:.6f}.")
+    print(f"{result.x.count_nonzero()} genes and {len(norms)} pathways are selected.")
     for name, norm in norms.items():
         print(f"{norm:.4f}  {name}")
     if norms:

@@ -3,12 +3,13 @@
 from . import regularizers, solvers
 from ._errors import InaccurateProxWarning
 from .functional import envelope, prox
-from .optim import HJDYS, HJProxSGD, ProxNAGGS
+from .optim import HJDYS, HJProxAdam, HJProxSGD, ProxNAGGS
 from .sampling.samplers import AdaptiveSampler, MonteCarloSampler
 
 __all__ = [
     "HJDYS",
     "AdaptiveSampler",
+    "HJProxAdam",
     "HJProxSGD",
     "InaccurateProxWarning",
     "MonteCarloSampler",

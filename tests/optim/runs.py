@@ -8,9 +8,10 @@ from oracles import normal
 
 import torch_hjprox as hj
 
-# Each takes steps of about `lr` times the gradient.
+# Each takes steps of about `lr`, on gradients of about 1.
 MAKERS = {
     hj.HJProxSGD: lambda params, lr, **kw: hj.HJProxSGD(params, lr / 10, 0.9, **kw),
+    hj.HJProxAdam: lambda params, lr, **kw: hj.HJProxAdam(params, lr, **kw),
     hj.ProxNAGGS: lambda params, lr, **kw: hj.ProxNAGGS(params, lr, **kw),
     hj.HJDYS: lambda params, lr, **kw: hj.HJDYS(params, lr, **kw),
 }

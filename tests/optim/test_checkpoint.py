@@ -1,10 +1,23 @@
+from contextlib import nullcontext
+
+import archive
 import pytest
 import torch
 from oracles import normal
-from runs import assert_same_bits, every_optimizer, feed, parameter, snapshot, through_a_file
+from runs import (
+    assert_same_bits,
+    every_optimizer,
+    feed,
+    parameter,
+    settle,
+    snapshot,
+    through_a_file,
+)
+from torch.distributed.checkpoint.state_dict import get_optimizer_state_dict
 
 import torch_hjprox as hj
 from torch_hjprox import regularizers as R
+from torch_hjprox.optim.checkpoint import FORMAT_VERSION
 
 pytestmark = every_optimizer
 
@@ -75,3 +88,87 @@ def test_a_checkpoint_that_does_not_fit_is_refused_whole(make, spoil, message):
     with pytest.raises(ValueError, match=message):
         optimizer.load_state_dict(spoil(make, through_a_file(optimizer.state_dict())))
     assert_same_bits(snapshot(optimizer), before)
+
+
+def started(make, dtype=torch.float32):
+    optimizer = make([w := parameter(normal(4, 3), dtype)], 0.1, regularizer=5 * PENALTIES["sum"]())
+    feed(optimizer, range(3))
+    return w, optimizer
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+@pytest.mark.parametrize("model_inside", [False, True])
+@pytest.mark.parametrize("optimizer_inside", [False, True])
+def test_saving_inside_or_outside_proximal_weights(make, dtype, model_inside, optimizer_inside):
+    w, unbroken = started(make, dtype)
+    saved = [through_a_file((w.detach(), unbroken.state_dict()))]
+    with unbroken.proximal_weights():
+        saved.append(through_a_file((w.detach(), unbroken.state_dict())))
+    w, resumed = started(make, dtype)
+    feed(resumed, [7])
+    w.detach().copy_(saved[model_inside][0])
+    resumed.load_state_dict(saved[optimizer_inside][1])
+    for optimizer in (unbroken, resumed):
+        feed(optimizer, range(3, 6))
+    assert_same_bits(snapshot(resumed), snapshot(unbroken))
+
+
+def test_sparse_weights_loaded_after_the_optimizer_are_refused(make):
+    w, optimizer = started(make)
+    with optimizer.proximal_weights():
+        weights, state = through_a_file((w.detach(), optimizer.state_dict()))
+    differ = not torch.equal(weights, w)
+    optimizer.load_state_dict(state)
+    w.detach().copy_(weights)
+    with pytest.raises(RuntimeError, match="Load the model first") if differ else nullcontext():
+        feed(optimizer, [3])
+
+
+@pytest.mark.parametrize("penalty", [None, R.L1(1.0), R.GroupLasso(0.5) + R.L1(0.5)], ids=repr)
+def test_a_checkpoint_made_with_other_penalties_leads_to_the_new_solution(make, penalty):
+    first = make(
+        [w := parameter(normal(2, 2))], 0.1, regularizer=PENALTIES["coupled"]() + R.L1(3.0)
+    )
+    feed(first, range(3))
+    second, target = make([w], 0.1, regularizer=penalty), torch.tensor([[3.0, 0], [0, 0]])
+    second.load_state_dict(first.state_dict())
+    settle(second, lambda: (w - target).square().sum() / 2, 400)
+    assert w.flatten().tolist() == pytest.approx([2 if penalty else 3, 0, 0, 0], abs=1e-3)
+
+
+def test_a_hidden_first_step_makes_all_the_state_and_alters_nothing(make):
+    ends = []
+    for hidden in (False, True):
+        w = parameter(normal(4, 3), torch.bfloat16)
+        groups = [
+            {"params": [w], "regularizer": PENALTIES["sum"]()},
+            {"params": [parameter([1.0])]},
+        ]
+        optimizer = make(groups, 0.1, weight_decay=0.1)
+        if hidden:
+            state = get_optimizer_state_dict(
+                torch.nn.ParameterList([w, *groups[1]["params"]]), optimizer
+            )
+        w.detach().mul_(2)
+        feed(optimizer, range(3))
+        ends.append(snapshot(optimizer))
+    assert_same_bits(*ends)
+    assert [set(s) for s in state["state"].values()] == [set(s) for s in ends[0]["state"].values()]
+
+
+def test_each_released_format_still_opens(make, root):
+    """Each file holds a run at step 3, and its weights at step 6."""
+    paths = sorted((root / "tests/optim/checkpoints").glob("format*.pt"))
+    assert [path.stem for path in paths] == [f"format{n + 1}" for n in range(FORMAT_VERSION)]
+    for path in paths:
+        params, optimizer = archive.start(make)
+        saved = torch.load(path, weights_only=True)[type(optimizer).__name__]
+        for param, weights in zip(params, saved["weights"], strict=True):
+            param.detach().copy_(weights)
+        optimizer.load_state_dict(saved["optimizer"])
+        if path == paths[-1]:
+            assert_same_bits(optimizer.state_dict(), saved["optimizer"])
+        feed(optimizer, range(3, 6))
+        torch.testing.assert_close(
+            [p.detach() for p in params], saved["later"], atol=1e-3, rtol=1e-2
+        )

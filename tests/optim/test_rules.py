@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from oracles import normal, soft
+from oracles import error, normal, soft
 from runs import VALUES_ONLY, descend, parameter
 
 import torch_hjprox as hj
@@ -70,3 +70,57 @@ def test_dys_without_momentum_is_the_papers_algorithm():
         y = soft(x, 0.2 * t)
         descend(optimizer, lambda: loss(w), 1)
         torch.testing.assert_close(w.detach(), y, rtol=0, atol=1e-13)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"weight_decay": 0.0},
+        {"weight_decay": 0.1, "betas": (0.5, 0.8), "eps": 1e-2},
+        {"weight_decay": 0.1, "betas": (0.9, 0.6), "amsgrad": True},
+        {"weight_decay": 3.0, "betas": (0.0, 0.0), "maximize": True},
+    ],
+    ids=str,
+)
+@pytest.mark.parametrize("cycle", [False, True], ids=["through zero", "one cycle"])
+def test_without_a_penalty_adam_is_adamw(options, cycle):
+    ours, theirs = (parameter(normal(6, seed=2)) for _ in range(2))
+    for cls, w in ((hj.HJProxAdam, ours), (torch.optim.AdamW, theirs)):
+        optimizer, schedulers = cls([w], lr=0.05, **options), torch.optim.lr_scheduler
+        if cycle:
+            scheduler = schedulers.OneCycleLR(optimizer, 0.05, total_steps=100)
+        else:
+            scheduler = schedulers.LambdaLR(optimizer, lambda k: k % 7 / 7)
+        descend(optimizer, lambda w=w: loss(w), 100, scheduler)
+    torch.testing.assert_close(ours, theirs, rtol=1e-10, atol=1e-12)
+
+
+@pytest.mark.parametrize("decades", [1, 8])
+@pytest.mark.parametrize("weight", [1e-3, 0.3, 3.0])
+def test_adams_group_prox_is_exact_in_its_metric(decades, weight):
+    """A first step from rest moves by lr·sign(g), with steps t = lr / |g|."""
+    start, g = (
+        normal(200, 6),
+        normal(200, 6, seed=1) * 10 ** (decades * normal(200, 6, seed=2).tanh() / 2),
+    )
+    x, t = start - 0.1 * g.sign(), 0.1 * weight / g.abs()
+    low, high = torch.zeros(200, 1).double(), torch.full((200, 1), 100.0).double()
+    for _ in range(100):  # bisect for the new norm
+        r = (low + high) / 2
+        small = (x / (r + t)).norm(dim=1, keepdim=True) > 1
+        low, high = torch.where(small, r, low), torch.where(small, high, r)
+    exact = x * low / (low + t)
+
+    w = parameter(start)
+    w.grad = g
+    hj.HJProxAdam(
+        [w], 0.1, eps=0, regularizer=R.GroupLasso(weight, dim=0), sampler=VALUES_ONLY
+    ).step()
+    assert error(w.detach(), exact, x) <= 1e-5
+    assert torch.equal(w == 0, exact == 0)
+
+
+@pytest.mark.parametrize("option", [{"betas": (0.9, 1.0)}, {"betas": 0.9}, {"eps": -1.0}], ids=str)
+def test_adams_own_settings_are_checked(option):
+    with pytest.raises(ValueError, match="must be"):
+        hj.HJProxAdam([parameter(0.0)], **option)

@@ -159,7 +159,7 @@ def test_coupled_penalties_end_at_cvxpys_objective(make, penalty, formula, size)
     def loss():
         return (a @ w.flatten() - b).square().sum() / 2
 
-    settle(optimizer, loss, 300)
+    settle(optimizer, loss, 400)
     assert (loss() + optimizer.penalty()).item() == pytest.approx(least, rel=1e-3)
     assert (w == 0).sum() >= 0.85 * (exact.abs() < 1e-8).sum()
 
@@ -184,3 +184,35 @@ def test_the_other_forms_train(make, penalty, formula):
     w = parameter(torch.ones_like(target))
     settle(make([w], 0.4, regularizer=penalty), lambda: (w - target).square().sum() / 2, 150)
     assert oracles.error(w.detach(), exact, target) <= 0.02
+
+
+@pytest.mark.parametrize(
+    ("penalty", "formula"),
+    [*CONVEX.values(), (R.TotalVariation(0.1, 0), lambda w: 0.1 * l1(cp.diff(w)))],
+    ids=[*CONVEX, "total variation"],
+)
+def test_adam_finds_the_minimiser_when_features_differ_in_scale(penalty, formula):
+    a = normal(60, 3) * torch.tensor([0.3, 3, 30]) / 60**0.5
+    b = a @ (normal(3, 8, seed=1) * (torch.arange(8) % 2)) + 0.1 * normal(60, 8, seed=2)
+    _, least = oracles.minimise(
+        (8, 3), lambda w: cp.sum_squares(a.numpy() @ w.T - b.numpy()) / 2 + formula(w)
+    )
+    w = parameter(normal(8, 3, seed=3))
+    optimizer = hj.HJProxAdam([w], 0.2, (0.9, 0.95), regularizer=penalty, sampler=VALUES_ONLY)
+
+    def loss():
+        return (a @ w.T - b).square().sum() / 2
+
+    settle(optimizer, loss, 800)
+    assert (loss() + optimizer.penalty()).item() == pytest.approx(least, rel=1e-4)
+
+
+@every_optimizer
+@pytest.mark.parametrize(
+    ("form", "middle"), [(R.OverlappingGroupLasso, 3), (R.LatentGroupLasso, 4)]
+)
+def test_overlapping_and_latent_groups_differ(make, form, middle):
+    w, target = parameter([1.0, 1, 1]), torch.tensor([0.0, 5, 0])
+    optimizer = make([w], 0.2, regularizer=form(1.0, [[0, 1], [1, 2]]))
+    settle(optimizer, lambda: (w - target).square().sum() / 2, 300)
+    assert w.tolist() == pytest.approx([0, middle, 0], abs=1e-3)

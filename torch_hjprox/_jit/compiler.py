@@ -108,7 +108,8 @@ def _bind(code: Code, signature: Any, word: Callable[[str], str]) -> Callable[[_
         return lambda block: block.load(pointer, details[0])
     if kind == "tuple":
         parts = [_bind(code, part, word) for part in details[1]]
-        return lambda block: details[0](*(part(block) for part in parts))
+        make = getattr(details[0], "_make", tuple)
+        return lambda block: make(part(block) for part in parts)
     if kind == "number":
         value: Any = code.splat(word("double"), torch.float64, weak=True)
     elif kind == "lookup":

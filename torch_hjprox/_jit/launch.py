@@ -40,7 +40,7 @@ def launch(
     Args:
         kernel: An elementwise function that returns a new tensor for each output.
         outputs: Tensors of one shape.
-        *inputs: Tensors of that shape, `Lookup` tables, floats, and named tuples of these. Anything
+        *inputs: Tensors of that shape, `Lookup` tables, floats, and tuples of these. Anything
             else is a constant, and each of its values gets a compiled loop of its own.
         work: The entries that the kernel reads in all, if that is more than it writes.
     """

@@ -11,12 +11,15 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from .._errors import real
-from ..regularizers._engine.operators import working_dtype
+from ..regularizers._engine.operators import without_autocast, working_dtype
 from ..regularizers._engine.plan import ProxMap, plan
+from ..regularizers._engine.shards import Shards, whole
 from ..regularizers._engine.terms import Site
 from ..regularizers.base import Penalty, Regularizer, Sum, as_regularizer, check_tensor
 from ..sampling.samplers import Sampler, check_sampler
 from . import checkpoint
+from .lending import Lending
+from .views import View
 
 Group = dict[str, Any]
 State = dict[str, Any]
@@ -38,19 +41,26 @@ class ProxOptimizer(torch.optim.Optimizer):
         self, params: ParamsT, regularizer: Penalty | None, sampler: Sampler | None, **defaults: Any
     ) -> None:
         self._registered: dict[Tensor, list[Regularizer]] = {}
-        self._holding_sparse_weights = False
+        self._lending = Lending()
         super().__init__(params, {**defaults, "regularizer": regularizer, "sampler": sampler})
 
     def __getstate__(self) -> dict[str, Any]:
-        self._refuse_inside_proximal_weights("copy the optimizer")
-        own = {"_registered": self._registered, "_holding_sparse_weights": False}
-        return {**super().__getstate__(), **own}
+        self._lending.refuse("copy the optimizer")
+        return {**super().__getstate__(), "_registered": self._registered, "_lending": Lending()}
+
+    def __repr__(self) -> str:
+        lines = [
+            f"Parameter {slot.name or slot.position}: {penalty!r}\n"
+            for slot in self._slots()
+            for penalty in self._registered.get(slot.param, ())
+        ]
+        return f"{super().__repr__()[:-1]}{''.join(lines)})"
 
     def add_param_group(self, param_group: Group) -> None:
         """Adds a group of parameters, which may name its own ``regularizer`` and ``sampler``."""
         super().add_param_group(param_group)
         try:
-            self._check_settings(param_group)
+            self._check_group(param_group)
             for slot in self._slots():
                 if slot.group is param_group:
                     self._plan(slot, self._penalty_of(slot))
@@ -89,19 +99,23 @@ class ProxOptimizer(torch.optim.Optimizer):
 
     @torch.no_grad()
     def penalty(self) -> Tensor:
-        """The total of all penalties at the weights that the model now holds, for logging."""
+        """The total of all penalties at the weights that the model now holds, for logging.
+
+        With sharded parameters, every process must call it.
+        """
         slots = list(self._slots())
         first = slots[0].param if slots else torch.zeros(())
-        total = first.new_zeros((), dtype=working_dtype(first))
+        total = torch.zeros((), dtype=working_dtype(first), device=first.device)
         for slot in slots:
             if (penalty := self._penalty_of(slot)) is not None:
-                total = total + penalty(slot.param.to(working_dtype(slot.param))).to(total.device)
+                total = total + _value(penalty, whole(slot.param)).to(total.device)
         return total
 
     @overload
     def step(self, closure: None = None) -> None: ...
     @overload
     def step(self, closure: Callable[[], Any]) -> Any: ...
+    @torch._disable_dynamo  # the step is compiled already, and for any rate
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Updates each parameter that has a gradient. If this raises, nothing has changed.
 
@@ -109,55 +123,61 @@ class ProxOptimizer(torch.optim.Optimizer):
             closure: Optional. It is called once, to compute the loss and its gradients, and its
                 result is returned. The loss must not include the penalties.
         """
-        self._refuse_inside_proximal_weights("take a step")
         with torch.enable_grad():
             loss = None if closure is None else closure()
         with torch.no_grad():
+            self._lending.check_can_step()
             for group in self.param_groups:
-                self._check_settings(group)
-            slots = [slot for slot in self._slots() if slot.param.grad is not None]
+                self._check_group(group)
+            slots = self._slots_to_step()
             jobs = [(slot, self._plan(slot, self._penalty_of(slot))) for slot in slots]
+            moving = not self._only_makes_state(slots)
             # Most penalties have had their last chance to fail. The rest go first, with a way back.
             if risky := [job for job in jobs if job[1].may_fail]:
                 with self._undone_on_error([slot.param for slot, _ in risky]):
-                    self._apply(risky)
-            self._apply([job for job in jobs if not job[1].may_fail])
+                    self._apply(risky, moving)
+            self._apply([job for job in jobs if not job[1].may_fail], moving)
         return loss
 
     @contextmanager
     def proximal_weights(self) -> Iterator[None]:
         """Gives the model its sparse weights inside the block, and its training weights after.
 
-        Evaluate or export the model inside. Take steps and save checkpoints outside.
+        Evaluate, export or save the model inside. Take steps outside.
         """
-        was_holding = self._holding_sparse_weights
-        swaps = [] if was_holding else self._swaps()
-        saved = [param.detach().clone() for param, _ in swaps]
-        self._holding_sparse_weights = True
-        try:
-            _assign(swaps)
+        with self._lending.lend({} if self._lending.active else self._all_sparse_weights()):
             yield
-        finally:
-            _assign((param, weights) for (param, _), weights in zip(swaps, saved, strict=True))
-            self._holding_sparse_weights = was_holding
 
     def finalize(self) -> None:
-        """Writes the sparse weights into the model for good. Training may go on from there."""
-        self._refuse_inside_proximal_weights("finalize")
-        _assign(self._swaps())
+        """Writes the sparse weights into the model for good. Training may go on from there.
+
+        Inside `proximal_weights`, it keeps whatever the model holds.
+        """
+        self._lending.keep(self._all_sparse_weights())
 
     def state_dict(self) -> dict[str, Any]:
         """The state as tensors and primitives, which ``torch.load(weights_only=True)`` reads.
 
         It holds no penalty and no sampler: register them again before you resume.
         """
-        self._refuse_inside_proximal_weights("save a checkpoint")
-        return checkpoint.save(self, super().state_dict)
+        lent = self._all_sparse_weights(unstarted=True)
+        training = {param: self._lending.training_weights(param) for param in lent}
+        return checkpoint.save(self, super().state_dict, training)
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Resumes from `state_dict`, keeping this optimizer's penalties and samplers."""
-        self._refuse_inside_proximal_weights("load a checkpoint")
-        checkpoint.load(self, super().load_state_dict, state_dict)
+        """Resumes from `state_dict`, keeping this optimizer's penalties and samplers.
+
+        Load the model first. If it was saved with its sparse weights, this gives it back its
+        training weights.
+        """
+        self._lending.refuse("load a checkpoint")
+        training = checkpoint.load(self, super().load_state_dict, state_dict)
+        sparse = self._all_sparse_weights(training)
+        self._lending.resume(sparse, {param: training[param] for param in sparse})
+
+    def _start(self, weights: Tensor, state: State, group: Group, prox: ProxMap) -> None:
+        """Puts into a new state all that the update rule keeps there."""
+        raise NotImplementedError
 
     def _update(
         self, weights: Tensor, grad: Tensor, state: State, group: Group, prox: ProxMap
@@ -170,8 +190,14 @@ class ProxOptimizer(torch.optim.Optimizer):
         return None
 
     def _check_settings(self, group: Group) -> None:
+        """Refuses bad values of the settings that only this optimizer has."""
+
+    def _check_group(self, group: Group) -> None:
         real("lr", group["lr"], at_least=0)
-        real("momentum", group["momentum"], at_least=0, below=1)
+        if "momentum" in self.defaults:
+            real("momentum", group["momentum"], at_least=0, below=1)
+        refuse_options(group)
+        self._check_settings(group)
         real("weight_decay", group["weight_decay"], at_least=0)
         check_sampler(group["sampler"])
         if group["regularizer"] is not None:
@@ -185,6 +211,23 @@ class ProxOptimizer(torch.optim.Optimizer):
                 yield _Slot(param, group, position, names[i] if names else None)
                 position += 1
 
+    def _slots_to_step(self) -> list[_Slot]:
+        slots = list(self._slots())
+        if self._registered and not self._registered.keys() <= {slot.param for slot in slots}:
+            raise RuntimeError(
+                "A parameter with a registered penalty has been replaced in this optimizer, as "
+                "sharding a model does. Register penalties after that, or use regularizer=."
+            )
+        return [slot for slot in slots if slot.param.grad is not None]
+
+    def _only_makes_state(self, slots: list[_Slot]) -> bool:
+        """Whether this is a first step at rate 0 on zero gradients, as checkpoint tools take."""
+        if any(
+            slot.group["lr"] != 0 or self.state.get(slot.param, {}).get("step") for slot in slots
+        ):
+            return False
+        return not any(whole(slot.param.grad).to_dense().any() for slot in slots)  # type: ignore[arg-type]
+
     def _penalty_of(self, slot: _Slot, *more: Regularizer) -> Regularizer | None:
         parts = [*self._registered.get(slot.param, ()), *more]
         if slot.group["regularizer"] is not None:
@@ -196,19 +239,27 @@ class ProxOptimizer(torch.optim.Optimizer):
         with _naming(slot), torch.no_grad():
             if slot.param.requires_grad or penalty is not None:
                 check_tensor(slot.param, "A parameter")
-            return plan(penalty, slot.param, slot.group["sampler"], site)
+            shards, like = Shards.of(slot.param), slot.param
+            if shards is not None:
+                like = shards.local(like).new_empty(()).expand(like.shape)
+            prox = plan(penalty, like, slot.group["sampler"], site)
+            flat = getattr(like, "_fsdp_flattened", False) or getattr(like, "_is_flat_param", False)
+            if flat and not prox.is_local({0}):
+                raise ValueError("FSDP1 has flattened it. Use FSDP2, or an elementwise penalty.")
+            prox.shards = shards
+            return prox
 
-    def _apply(self, jobs: list[tuple[_Slot, ProxMap]]) -> None:
+    def _apply(self, jobs: list[tuple[_Slot, ProxMap]], moving: bool) -> None:
         for slot, prox in jobs:
-            param, state = slot.param, self.state[slot.param]
-            assert param.grad is not None
-            weights = _full_precision(param, state)
-            grad = param.grad.to_dense().to(weights.dtype)
-            state["step"] = state.get("step", 0) + (float(slot.group["lr"]) > 0)
-            with _naming(slot):
-                self._update(weights, grad, state, slot.group, prox)
-            if weights is not param:
-                param.copy_(weights)
+            view = View(slot.param, self.state[slot.param], prox.shards)
+            state = view.state
+            if not state.setdefault("step", 0):
+                self._start(view.weights, state, slot.group, prox)
+            if moving:
+                state["step"] += 1
+                with _naming(slot):
+                    self._update(view.weights, view.grad, state, slot.group, prox)
+            view.commit()
 
     @contextmanager
     def _undone_on_error(self, params: list[Tensor]) -> Iterator[None]:
@@ -224,32 +275,28 @@ class ProxOptimizer(torch.optim.Optimizer):
             raise
 
     @torch.no_grad()
-    def _swaps(self) -> list[tuple[Tensor, Tensor]]:
-        found = ((p, self._sparse_weights(p, state)) for p, state in self.state.items() if state)
-        return [(param, sparse) for param, sparse in found if sparse is not None]
-
-    def _refuse_inside_proximal_weights(self, action: str) -> None:
-        if self._holding_sparse_weights:
-            raise RuntimeError(
-                f"Cannot {action} inside proximal_weights(), where the model does not hold its "
-                "training weights. Leave the block first."
-            )
-
-
-@torch.no_grad()
-def _assign(pairs: Iterable[tuple[Tensor, Tensor]]) -> None:
-    for param, weights in pairs:
-        param.copy_(weights)
+    def _all_sparse_weights(
+        self, training: dict[Tensor, Tensor] | None = None, *, unstarted: bool = False
+    ) -> dict[Tensor, Tensor]:
+        """The sparse weights of each parameter that trains with others."""
+        found = {}
+        for param, state in self.state.items():
+            if state and (state["step"] or unstarted):
+                found[param] = self._sparse_weights((training or {}).get(param, param), state)
+        return {param: sparse for param, sparse in found.items() if sparse is not None}
 
 
-def _full_precision(param: Tensor, state: State) -> Tensor:
-    """The parameter itself, or a float32 copy where 16 bits would round small steps away."""
-    if param.dtype == working_dtype(param):
-        return param
-    master = state.get("master", param).float()
-    # Follow any entry that was changed from outside.
-    state["master"] = torch.where(master.to(param.dtype) == param, master, param)
-    return state["master"]
+def refuse_options(options: Group) -> None:
+    """Refuses those of torch's options that cannot be honoured."""
+    if options.get("differentiable"):
+        raise ValueError("differentiable=True is not supported: a sampled prox has no gradient.")
+    if options.get("capturable"):
+        raise ValueError("capturable=True is not supported. Take the step outside the CUDA graph.")
+
+
+def _value(penalty: Regularizer, weights: Tensor) -> Tensor:
+    with without_autocast(weights):
+        return penalty(weights.to(working_dtype(weights)))
 
 
 class _naming:

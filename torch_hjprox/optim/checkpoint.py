@@ -1,13 +1,19 @@
 """The checkpoint format.
 
-Format 1 is torch's state dict with two changes to each parameter group: ``regularizer`` and
-``sampler`` are left out, and ``format_version`` and ``optimizer`` are added. They sit in the groups
-because tools that reshard a checkpoint keep nothing but ``state`` and ``param_groups``.
+Format 1 is torch's state dict, with these changes.
+
+- Each parameter group loses ``regularizer`` and ``sampler``, and gains ``format_version`` and
+  ``optimizer``. They sit there because tools that reshard a checkpoint keep only ``state`` and
+  ``param_groups``.
+- A parameter's warm starts are one entry, ``warm``: a tuple of names and values. Those tools load
+  only the entries that a new optimizer has, in the shapes that it has, but take a tuple whole.
+- Where the sparse weights are not the training weights, the latter are in ``training_weights``. So
+  the model may be saved with either.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from torch import Tensor
@@ -18,26 +24,41 @@ from ..regularizers._engine.operators import working_dtype
 
 FORMAT_VERSION = 1
 _LIVE_ONLY = ("regularizer", "sampler")
+_WARM, _TRAINING = "warm", "training_weights"
 _SAVED_ONLY = ("format_version", "optimizer")
 
 StateDict = dict[str, Any]
 
 
-def save(optimizer: Optimizer, torch_save: Callable[[], StateDict]) -> StateDict:
-    """Runs torch's ``state_dict``, and stamps the result before any hook of the user's sees it."""
+def save(
+    optimizer: Optimizer, torch_save: Callable[[], StateDict], training: dict[Tensor, Tensor]
+) -> StateDict:
+    """Runs torch's ``state_dict``, and converts the result before a user's hook sees it."""
 
     def stamp(_: Optimizer, state_dict: StateDict) -> None:
+        for key, param in _pairs(optimizer, state_dict):
+            if state := state_dict["state"].get(key):
+                warm = {name: v for name, v in state.items() if name.startswith(Memory.PREFIX)}
+                saved = {name: value for name, value in state.items() if name not in warm}
+                saved.update({_TRAINING: training[param]} if param in training else {})
+                state_dict["state"][key] = {**saved, _WARM: tuple(sorted(warm.items()))}
         for group in state_dict["param_groups"]:
-            for key in _LIVE_ONLY:
-                del group[key]
+            for name in _LIVE_ONLY:
+                del group[name]
             group.update(format_version=FORMAT_VERSION, optimizer=_kind(optimizer))
 
     with optimizer.register_state_dict_post_hook(stamp, prepend=True):
         return torch_save()
 
 
-def load(optimizer: Optimizer, torch_load: Callable[[StateDict], None], saved: StateDict) -> None:
-    """Runs torch's ``load_state_dict``, but checks first, and keeps dtypes and penalties."""
+def load(
+    optimizer: Optimizer, torch_load: Callable[[StateDict], None], saved: StateDict
+) -> dict[Tensor, Tensor]:
+    """Runs torch's ``load_state_dict``, but checks first, and keeps dtypes and penalties.
+
+    Returns the training weights that the checkpoint holds.
+    """
+    training: dict[Tensor, Tensor] = {}
     live = [{key: group[key] for key in _LIVE_ONLY} for group in optimizer.param_groups]
     states: dict[Tensor, StateDict] = {}
 
@@ -47,6 +68,9 @@ def load(optimizer: Optimizer, torch_load: Callable[[StateDict], None], saved: S
         return {**state_dict, "state": {}}
 
     def restore(_: Optimizer) -> None:
+        training.update(
+            {p: state.pop(_TRAINING) for p, state in states.items() if _TRAINING in state}
+        )
         optimizer.state.update(states)
         for group, kept in zip(optimizer.param_groups, live, strict=True):
             group.update(kept)
@@ -58,6 +82,7 @@ def load(optimizer: Optimizer, torch_load: Callable[[StateDict], None], saved: S
         optimizer.register_load_state_dict_post_hook(restore, prepend=True),
     ):
         torch_load(saved)
+    return training
 
 
 def copy_state(state: StateDict, param: Tensor) -> StateDict:
@@ -98,24 +123,25 @@ def _read(optimizer: Optimizer, state_dict: StateDict) -> dict[Tensor, StateDict
             f"{wanted}. Build the optimizer as it was built when it was saved."
         )
 
-    keys = (key for group in groups for key in group["params"])
-    params = (param for group in optimizer.param_groups for param in group["params"])
     states = {}
-    for key, param in zip(keys, params, strict=True):
-        if state := state_dict["state"].get(key):
+    for key, param in _pairs(optimizer, state_dict):
+        if state := dict(state_dict["state"].get(key, {})):
+            warm = state.pop(_WARM)
             _check_shapes(key, param, state)
-            states[param] = copy_state(state, param)
+            states[param] = copy_state({**state, **dict(warm)}, param)
     return states
+
+
+def _pairs(optimizer: Optimizer, state_dict: StateDict) -> Iterator[tuple[Any, Tensor]]:
+    """Each parameter, after its key in the state dict."""
+    keys = (key for group in state_dict["param_groups"] for key in group["params"])
+    params = (param for group in optimizer.param_groups for param in group["params"])
+    return zip(keys, params, strict=True)
 
 
 def _check_shapes(key: Any, param: Tensor, state: StateDict) -> None:
     for name, value in state.items():
-        # A warm start has its penalty's shape, and is dropped if that no longer fits.
-        if (
-            isinstance(value, Tensor)
-            and not name.startswith(Memory.PREFIX)
-            and value.shape != param.shape
-        ):
+        if isinstance(value, Tensor) and value.shape != param.shape:
             raise ValueError(
                 f"The checkpoint's {name} for parameter {key} has shape {tuple(value.shape)}, but "
                 f"the parameter has shape {tuple(param.shape)}. It is from another model."

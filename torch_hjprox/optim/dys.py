@@ -13,7 +13,7 @@ from ..regularizers.base import Penalty
 from ..sampling.samplers import Sampler
 from . import rules
 from .base import Group, ProxOptimizer, State
-from .momentum import Descent
+from .descent import Descent
 
 
 class HJDYS(ProxOptimizer):
@@ -76,6 +76,11 @@ class HJDYS(ProxOptimizer):
             maximize=maximize,
         )
 
+    def _start(self, weights: Tensor, state: State, group: Group, prox: ProxMap) -> None:
+        Descent.start(weights, state, group)
+        if prox.split()[1].terms:
+            _start_splitting(weights, state)
+
     def _update(
         self, weights: Tensor, grad: Tensor, state: State, group: Group, prox: ProxMap
     ) -> None:
@@ -83,14 +88,15 @@ class HJDYS(ProxOptimizer):
             return
         descent = Descent(weights, grad, state, group, penalised=bool(prox.terms))
         f, g = prox.split()
-        if not g.terms:
-            for key in ("z", "u"):
-                state.pop(key, None)
+        if not g.terms and "z" not in state:
             descent(weights, weights, lr)
             f.apply_(weights, lr, state)
             return
         if "z" not in state:
-            state.update(z=weights.detach().clone(), u=torch.zeros_like(weights))
+            _start_splitting(weights, state)
+        if not g.terms:  # the second term has gone, and its pull with it
+            f, g = g, f
+            state["u"].zero_()
         z, u = state["z"], state["u"]
         z.masked_fill_(weights == 0, 0)  # so that the descent sees the zeros of both terms
         rules.davis_yin_forward(
@@ -100,3 +106,7 @@ class HJDYS(ProxOptimizer):
 
     def _sparse_weights(self, weights: Tensor, state: State) -> Tensor | None:
         return weights.masked_fill(state["z"] == 0, 0) if "z" in state else None
+
+
+def _start_splitting(weights: Tensor, state: State) -> None:
+    state.update(z=weights.detach().clone(), u=torch.zeros_like(weights))

@@ -13,7 +13,7 @@ from ..regularizers.base import Penalty
 from ..sampling.samplers import Sampler
 from . import rules
 from .base import Group, ProxOptimizer, State
-from .momentum import Descent
+from .descent import Descent
 
 
 class ProxNAGGS(ProxOptimizer):
@@ -76,9 +76,12 @@ class ProxNAGGS(ProxOptimizer):
         )
 
     def _check_settings(self, group: Group) -> None:
-        super()._check_settings(group)
         real("alpha", group["alpha"], above=0)
         real("gamma", group["gamma"], above=0)
+
+    def _start(self, weights: Tensor, state: State, group: Group, prox: ProxMap) -> None:
+        Descent.start(weights, state, group)
+        state.update(v=weights.detach().clone(), gamma=float(group["gamma"]))
 
     def _update(
         self, weights: Tensor, grad: Tensor, state: State, group: Group, prox: ProxMap
@@ -86,8 +89,6 @@ class ProxNAGGS(ProxOptimizer):
         lr, alpha = float(group["lr"]), float(group["alpha"])
         if lr == 0:
             return
-        if "v" not in state:
-            state.update(v=weights.detach().clone(), gamma=float(group["gamma"]))
         descent = Descent(weights, grad, state, group, penalised=bool(prox.terms))
         shrink = functools.partial(prox.apply_, state=state)
         state["gamma"] = rules.nag_gs(
@@ -95,4 +96,4 @@ class ProxNAGGS(ProxOptimizer):
         )
 
     def _sparse_weights(self, weights: Tensor, state: State) -> Tensor | None:
-        return state.get("v")
+        return state["v"]

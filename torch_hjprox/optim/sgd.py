@@ -9,8 +9,8 @@ from .._errors import real
 from ..regularizers._engine.plan import ProxMap
 from ..regularizers.base import Penalty
 from ..sampling.samplers import Sampler
-from .base import Group, ProxOptimizer, State
-from .momentum import Descent
+from .base import Group, ProxOptimizer, State, refuse_options
+from .descent import Descent
 
 
 class HJProxSGD(ProxOptimizer):
@@ -63,10 +63,7 @@ class HJProxSGD(ProxOptimizer):
         regularizer: Penalty | None = None,
         sampler: Sampler | None = None,
     ) -> None:
-        if differentiable:
-            raise ValueError(
-                "differentiable=True is not supported: a sampled prox has no gradient."
-            )
+        refuse_options({"differentiable": differentiable})
         super().__init__(
             params,
             regularizer,
@@ -80,10 +77,12 @@ class HJProxSGD(ProxOptimizer):
         )
 
     def _check_settings(self, group: Group) -> None:
-        super()._check_settings(group)
         real("dampening", group["dampening"], at_least=0, below=1)
         if group["nesterov"] and (group["momentum"] == 0 or group["dampening"] != 0):
             raise ValueError("nesterov=True needs a momentum above 0, and a dampening of 0.")
+
+    def _start(self, weights: Tensor, state: State, group: Group, prox: ProxMap) -> None:
+        Descent.start(weights, state, group)
 
     def _update(
         self, weights: Tensor, grad: Tensor, state: State, group: Group, prox: ProxMap
@@ -93,5 +92,6 @@ class HJProxSGD(ProxOptimizer):
             return
         descent = Descent(weights, grad, state, group, penalised=bool(prox.terms))
         step = lr * descent.mass
-        descent(weights, weights, step)
-        prox.apply_(weights, step, state)
+        descent(weights, weights, step, fused := prox.fused(weights, step))
+        if fused is None:
+            prox.apply_(weights, step, state)

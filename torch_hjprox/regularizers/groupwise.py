@@ -61,6 +61,9 @@ class Groupwise(ScalarForm):
             self._check_count(len(self._groups))
         self._layouts: dict[Any, tuple[Operator | None, Grouping, Tensor | None]] = {}
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_layouts": {}}
+
     def _unweighted_terms(self, x: Tensor) -> list[Term]:
         if (key := (x.shape, x.device)) not in self._layouts:
             self._layouts[key] = self._lay_out(x)

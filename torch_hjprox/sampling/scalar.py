@@ -111,14 +111,21 @@ class ScalarSolver:
         values = self._function(self._probe.clone())
         return torch.equal(values.view(torch.int64), self._fingerprint)
 
-    def prox_(self, x: Tensor, step: Step) -> None:
-        """Replaces each entry by its prox. Steps are positive; NaN and inf pass through."""
+    def prox_(self, x: Tensor, step: Step, *, trusting: bool = False) -> None:
+        """Replaces each entry by its prox. Steps are positive; NaN and inf pass through.
+
+        With ``trusting``, inputs are not checked against the table's reach. Any beyond it, which
+        only a diverging run has, follow the table's last segment.
+        """
         if not x.numel():
             return
         if x.device != self._device:
             copy = x.to(self._device)
             self.prox_(copy, step.to(self._device) if isinstance(step, Tensor) else step)
             x.copy_(copy)
+            return
+        if trusting:
+            self._read(x, step)
             return
         table = self._table
         limit, max_step = (table.max_input, table.max_step) if table else (-1.0, 0.0)
@@ -143,20 +150,20 @@ class ScalarSolver:
             self._read(inside, step if isinstance(step, float) else step[covered])
             x[covered] = inside
 
-    def _read(self, x: Tensor, step: Step) -> None:
+    def reader(self, x: Tensor, step: float | None) -> tuple[Any, ...]:
+        """The quickest kernel for one step, or for any, and the arguments after its first two."""
         assert self._table is not None
         segments = self._table.segments
-        if (
-            isinstance(step, Tensor)
-            or self._table.size <= _SHORT_TABLE
-            or x.numel() < _MANY_ENTRIES
-        ):
-            launch(look_up, [x], x, step, segments)
-            return
+        if step is None or self._table.size <= _SHORT_TABLE or x.numel() < _MANY_ENTRIES:
+            return look_up, (segments,)
         cached = self._curve
         if cached is None or cached[0] != step:
             cached = self._curve = step, sample_curve(segments, step, self._tol)
-        launch(follow, [x], x, step, segments, cached[1])
+        return follow, (segments, cached[1])
+
+    def _read(self, x: Tensor, step: Step) -> None:
+        kernel, arguments = self.reader(x, None if isinstance(step, Tensor) else step)
+        launch(kernel, [x], x, step, *arguments)
 
     def _tensor(self, y: Array) -> Tensor:
         return torch.tensor(y, device=self._device)

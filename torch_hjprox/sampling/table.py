@@ -237,7 +237,11 @@ def _segments(chain: _Chain, device: torch.device, *, even: bool) -> Segments:
     slope_high[before] -= _SNAP * np.abs(slope_high[before])
     slope_low[before + 1] = slope_high[before]
 
-    columns = a.y, b.y, slope_low, slope_high, intercept, curvature, near.y, near.value
+    # The outermost segments go on for ever, if the function does.
+    low = np.where((a.y <= -REACH) & ~vertical, -np.inf, a.y)
+    high = np.where((b.y >= REACH) & ~vertical, np.inf, b.y)
+
+    columns = low, high, slope_low, slope_high, intercept, curvature, near.y, near.value
     arrays = [*(column[~falls] for column in columns), *np.array([first, peak, last], np.int32)]
     lookups: list = [Lookup(torch.from_numpy(array).to(device)) for array in arrays]
     # Loop counts stay on the host.

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ...sampling.scalar import Step
 from .duals import ascend, bound, impose_zeros_, lift, lower, pull_back_
 from .fusion import fuse
 from .normal_equations import NormalEquations, dot
@@ -46,8 +47,11 @@ class _Block:
 class Solver:
     """ADMM on one prox problem, in float64, from whatever the terms remember."""
 
-    def __init__(self, terms: Sequence[Term], x: Tensor, step: float) -> None:
-        self._x, self._step, self._dtype = to_device(x, x.device), step, x.dtype
+    def __init__(self, terms: Sequence[Term], x: Tensor, step: Step) -> None:
+        self._x, self._dtype = to_device(x, x.device).contiguous(), x.dtype
+        # With a step for each entry, the longest is the step, and the others make entries heavier.
+        self._step = float(step.max()) if isinstance(step, Tensor) else step
+        self._mass = self._step / step.to(self._x).contiguous() if isinstance(step, Tensor) else 1.0
         self._convex = all(term.convex for term in terms)
         self._y, self.blocks, self.size = self._x, [], x.numel()
         for term in terms:
@@ -56,7 +60,7 @@ class Solver:
             rho = term.memory.number("rho") if self._convex else None
             v, u = image.clone() if v is None else v, torch.zeros_like(image) if u is None else u
             self.blocks.append(_Block(term, v, u, rho or 4 / bound(term)))
-        self._system = NormalEquations([term.operator for term in terms], self._x)
+        self._system = NormalEquations([term.operator for term in terms], self._x, self._mass)
 
     def run(
         self, tol: float, most_iterations: int, bonus: int = 0, *, fused: bool = False
@@ -98,7 +102,8 @@ class Solver:
 
         For nested terms, as in the sparse group lasso, that is the answer, and the gap shows it.
         """
-        if any(b.term.operator is not None or b.term.memory.has("dual") for b in self.blocks):
+        unfit = (b.term.operator is not None or b.term.memory.has("dual") for b in self.blocks)
+        if isinstance(self._mass, Tensor) or any(unfit):
             return None
         y = self._x
         for block in self.blocks:
@@ -106,7 +111,7 @@ class Solver:
         return self._judge(y.clone())
 
     def _iterate(self) -> None:
-        b = self._x.clone()
+        b = self._x * self._mass
         for block in self.blocks:
             target = block.v.add(block.u, alpha=-self._step / block.rho)
             b.add_(lower(block.term, target), alpha=block.rho)
@@ -123,7 +128,7 @@ class Solver:
     def _judge(self, y: Tensor) -> tuple[Tensor, float]:
         x, step, pull = self._x, self._step, torch.zeros_like(self._x)
         impose_zeros_(y, [pull_back_(block.term, block.u, pull) for block in self.blocks])
-        distance = float(torch.dist(y, x.add(pull, alpha=-step)))
+        distance = self._length(y - x + pull.mul_(step / self._mass))
 
         # Each u is a subgradient at its v, so values alone give the conjugate, <u, v> − φ(v).
         has_gap = self._convex and all(block.term.exact for block in self.blocks)
@@ -145,4 +150,7 @@ class Solver:
     def _relative(self, radius: float, y: Tensor) -> float:
         """A distance from the true prox as an error, less what rounding alone explains."""
         radius = max(radius - 64 * torch.finfo(y.dtype).eps * float(self._x.norm()), 0)
-        return radius / max(float(torch.dist(self._x, y)), 1e-300)
+        return radius / max(self._length(self._x - y), 1e-300)
+
+    def _length(self, move: Tensor) -> float:
+        return math.sqrt(dot(move, move * self._mass if isinstance(self._mass, Tensor) else move))

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from ..._jit import launch
+from ...sampling.scalar import Step
 from .bins import same
 from .memory import Memory
 from .operators import Difference, Gather
@@ -111,7 +112,7 @@ def _unless(y: Tensor, zeros: Tensor) -> Tensor:
     return torch.where(zeros > 0, 0.0, y)
 
 
-def track(terms: Sequence[Term], x: Tensor, step: float, memory: Memory, iterations: int) -> None:
+def track(terms: Sequence[Term], x: Tensor, step: Step, memory: Memory, iterations: int) -> None:
     """Replaces ``x`` by an estimate of its prox, from proximal gradient steps on the dual.
 
     A first term without an operator needs no dual variable, and its prox is taken exactly. With one
@@ -123,8 +124,10 @@ def track(terms: Sequence[Term], x: Tensor, step: float, memory: Memory, iterati
     for term in duals if fresh else ():
         pull.add_(lower(term, term.memory.tensor("dual", lift(term, x))))
 
+    longest = float(step.max()) if isinstance(step, Tensor) else step
+
     def primal(out: Tensor | None = None) -> Tensor:
-        y = torch.add(x, pull, alpha=-step, out=out)
+        launch(_pulled, [y := torch.empty_like(x) if out is None else out], x, step, pull)
         if direct is not None:
             direct.prox_(y, step)
         return y
@@ -135,7 +138,11 @@ def track(terms: Sequence[Term], x: Tensor, step: float, memory: Memory, iterati
         for term in duals:
             image, spare = lift(term, y), isinstance(term.operator, Gather | Difference)
             u = term.memory.tensor("dual", image)
-            stride = step * len(duals) * bound(term)
-            ascend(term, image, u, stride, spare=spare, slack=_TRACKED * step)
+            stride = longest * len(duals) * bound(term)
+            ascend(term, image, u, stride, spare=spare, slack=_TRACKED * longest)
             marks.append(pull_back_(term, u, pull))
     impose_zeros_(primal(out=x), marks)
+
+
+def _pulled(x: Tensor, step: Any, pull: Tensor) -> Tensor:
+    return x - step * pull

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from ..._errors import warn_inaccurate
+from ...sampling.scalar import Step
 from . import admm, duals
 from .terms import Request, Term
 
@@ -20,7 +21,7 @@ _TINY, _SMALL = 512, 2**15
 _WARM_TOL, _WARM_WORK = 0.03, 2**17
 
 
-def solve_(terms: Sequence[Term], x: Tensor, step: float, request: Request) -> None:
+def solve_(terms: Sequence[Term], x: Tensor, step: Step, request: Request) -> None:
     """Replaces ``x`` by its prox."""
     memory = terms[0].memory
     if request.casual and x.numel() > (_TINY if memory.has("rho") else _SMALL):

@@ -1,7 +1,8 @@
-"""Solves ``(I + Σ ρ_j K_jᵀK_j) y = b``, the linear step of the coupled prox.
+"""Solves ``(M + Σ ρ_j K_jᵀK_j) y = b``, the linear step of the coupled prox.
 
-Overlapping groups make this system diagonal, and differences make it diagonal in a basis along each
-axis. Any other system is factorised if it is small, and left to conjugate gradients if not.
+``M`` is a diagonal of masses, usually all 1. Overlapping groups make this system diagonal, and
+differences make it diagonal in a basis along each axis. Any other system is factorised if it is
+small, and left to conjugate gradients if not.
 """
 
 from __future__ import annotations
@@ -23,8 +24,10 @@ _MOST_CG_STEPS = 30
 class NormalEquations:
     """The system for some operators, where None stands for the identity."""
 
-    def __init__(self, operators: Sequence[Operator | None], like: Tensor) -> None:
-        self._operators, self._like = operators, like
+    def __init__(
+        self, operators: Sequence[Operator | None], like: Tensor, mass: Tensor | float
+    ) -> None:
+        self._operators, self._like, self._mass = operators, like, mass
         orders: dict[int, set[int]] = {}
         for operator in operators:
             if isinstance(operator, Difference):
@@ -38,6 +41,7 @@ class NormalEquations:
         self._exact = all(o is None or isinstance(o, known) for o in operators) and all(
             orders[dim] == {axis.order} for dim, axis in self._axes.items()
         )
+        self._exact &= not (orders and isinstance(mass, Tensor))
         small = not self._exact and like.numel() <= _SMALL_SYSTEM
         self._grams = [self._dense_gram(operator) for operator in operators] if small else None
 
@@ -47,10 +51,11 @@ class NormalEquations:
         if self._grams is not None:
             matrix = sum(rho * gram for rho, gram in zip(rhos, self._grams, strict=True))
             assert isinstance(matrix, Tensor)
-            matrix.diagonal().add_(1)
-            self._cholesky = torch.linalg.cholesky(matrix)
+            matrix.diagonal().add_(self._mass.flatten() if isinstance(self._mass, Tensor) else 1)
+            self._cholesky = torch.linalg.cholesky_ex(matrix)[0]  # a run that is NaN stays so
             return
-        self._diagonal: Tensor | float = 1.0
+        uneven = self._axes and isinstance(self._mass, Tensor)
+        self._diagonal = torch.as_tensor(self._mass).median() if uneven else self._mass
         for rho, operator in zip(rhos, self._operators, strict=True):
             self._diagonal = self._diagonal + rho * self._in_basis(operator)
 
@@ -83,7 +88,7 @@ class NormalEquations:
         return b.contiguous()
 
     def _multiply(self, y: Tensor) -> Tensor:
-        total = y.clone()
+        total = y * self._mass
         for rho, operator in zip(self._rhos, self._operators, strict=True):
             total.add_(y if operator is None else operator.adjoint(operator(y)), alpha=rho)
         return total

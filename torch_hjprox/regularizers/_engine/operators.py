@@ -6,7 +6,9 @@ import functools
 import math
 import warnings
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -52,6 +54,13 @@ def trial_input(shape: tuple[int, ...], device: torch.device, seed: int = 0) -> 
 def working_dtype(x: Tensor) -> torch.dtype:
     """The dtype that steps are taken in: at least float32."""
     return torch.promote_types(x.dtype, torch.float32)
+
+
+def without_autocast(x: Tensor) -> AbstractContextManager[Any]:
+    """Keeps a surrounding autocast block from rounding products to 16 bits."""
+    kind = x.device.type
+    enabled = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
+    return torch.autocast(kind, enabled=False) if enabled else nullcontext()
 
 
 def to_device(x: Tensor, device: torch.device) -> Tensor:

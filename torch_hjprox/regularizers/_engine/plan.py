@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
@@ -11,9 +11,12 @@ from torch import Tensor
 from ...sampling import monte_carlo
 from ...sampling.draws import generator
 from ...sampling.samplers import MonteCarloSampler, Sampler
+from ...sampling.scalar import Step
 from .effort import solve_
 from .memory import Memory
-from .terms import Goal, Request, Site, Term
+from .operators import without_autocast
+from .shards import Shards
+from .terms import Fused, Goal, Request, Site, Term
 
 if TYPE_CHECKING:
     from ..base import Regularizer
@@ -48,29 +51,61 @@ class ProxMap:
     terms: Sequence[Term]
     request: Request
     first_index: int = 0  # keeps the memories of a split map's halves apart
+    shards: Shards | None = None  # if so, its methods take this process's part of each tensor
 
     @property
     def may_fail(self) -> bool:
-        """Whether applying it calls a user's function, and so can raise."""
-        return any(term.may_fail for term in self.terms)
+        """Whether applying it can raise: in a user's function, or by a warning made an error."""
+        return any(t.may_fail for t in self.terms) or (self._coupled and not self.request.casual)
+
+    @property
+    def _coupled(self) -> bool:
+        return len(self.terms) > 1 or any(term.operator is not None for term in self.terms)
+
+    def is_local(self, cut_dims: set[int]) -> bool:
+        """Whether pieces of a tensor, cut along some dimensions, each have a prox of their own."""
+        return not self._coupled and all(term.is_local(cut_dims) for term in self.terms)
 
     def split(self) -> tuple[ProxMap, ProxMap]:
         """The first term if it has a prox of its own, and the rest; otherwise all, and none."""
         cut = 1 if self.terms and self.terms[0].operator is None else len(self.terms)
-        return ProxMap(self.terms[:cut], self.request), ProxMap(self.terms[cut:], self.request, cut)
+        rest = replace(self, terms=self.terms[cut:], first_index=cut)
+        return replace(self, terms=self.terms[:cut]), rest
 
-    def apply_(self, x: Tensor, step: float, state: dict[str, Any]) -> None:
+    def fused(self, x: Tensor, step: float | None) -> Fused | None:
+        """The prox as a kernel to end an update with, if it is one. None is a step per entry."""
+        return None if self._coupled or not self.terms else self.terms[0].fused(x, step)
+
+    def usable(self, metric: Tensor) -> Tensor | float:
+        """The nearest metric that suits the terms. A metric divides each entry's step."""
+        first = self.terms[0]
+        uniform = first.operator is None and not first.takes_entry_steps
+        if not uniform and (not self._coupled or isinstance(first, _CloudTerm)):
+            return metric
+        typical = float(metric.mean() if self.shards is None else self.shards.mean(metric))
+        # The longest step sets the pace of the dual variables.
+        return typical if uniform else metric.clamp_(min=typical / 4)
+
+    def apply_(self, x: Tensor, step: Step, state: dict[str, Any]) -> None:
         """Replaces ``x`` by its prox, keeping any warm start in ``state``."""
-        if not self.terms or step == 0:
+        if not self.terms or (isinstance(step, float) and step == 0):
+            return
+        if (shards := self.shards) is not None and not self.is_local(shards.cut_dims):
+            # Every process solves the whole problem, and so they all keep the same warm start.
+            whole = shards.gather(x)
+            steps = shards.gather(step) if isinstance(step, Tensor) else step
+            replace(self, shards=None).apply_(whole, steps, state)
+            x.copy_(shards.share(whole))
             return
         for index, term in enumerate(self.terms, self.first_index):
             term.memory = Memory(state).within(index)
-        if isinstance(self.terms[0], _CloudTerm):
-            self.cloud().prox_(x, step)
-        elif len(self.terms) == 1 and self.terms[0].operator is None:
-            self.terms[0].prox_(x, step)
-        else:
-            solve_(self.terms, x, step, self.request)
+        with without_autocast(x):
+            if isinstance(self.terms[0], _CloudTerm):
+                self.cloud().prox_(x, step)
+            elif self._coupled:
+                solve_(self.terms, x, step, self.request)
+            else:
+                self.terms[0].prox_(x, step)
 
     def cloud(self) -> _CloudTerm:
         """Under `MonteCarloSampler`, all the terms as the one function that it samples."""

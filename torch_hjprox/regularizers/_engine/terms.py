@@ -15,9 +15,11 @@ from torch import Tensor
 from ..._jit import launch
 from ...sampling.samplers import AdaptiveSampler
 from ...sampling.scalar import ScalarFunction, ScalarSolver, Step
-from .groupings import Grouping
+from .groupings import Grouping, Slices
 from .memory import Memory
 from .operators import Operator
+
+_NEWTON_STEPS = 5
 
 
 class Site(NamedTuple):
@@ -58,6 +60,18 @@ class Request(NamedTuple):
         return None if self.sampler is None else self.sampler.tol
 
 
+class Fused(NamedTuple):
+    """An entrywise prox, as a kernel that another kernel can call."""
+
+    kernel: Callable[..., Tensor]
+    weight: float
+    arguments: tuple[Any, ...]
+
+    def __call__(self, x: Tensor, step: Any) -> Tensor:
+        """The prox of ``x``."""
+        return self.kernel(x, step * self.weight, *self.arguments)
+
+
 @dataclass(kw_only=True, eq=False)
 class Term:
     """One term. Its methods take ``v = operator(x)``, and count the weight in."""
@@ -88,6 +102,14 @@ class Term:
         """The sum of the two terms, if that is one term."""
         return None
 
+    def is_local(self, cut_dims: set[int]) -> bool:
+        """Whether it is the same term on each piece of ``v``, cut along some dimensions."""
+        return False
+
+    def fused(self, v: Tensor, step: float | None) -> Fused | None:
+        """The prox as a kernel, if it is one."""
+        return None
+
 
 class ClosedForm(NamedTuple):
     """A known scalar prox, ``kernel(x, step, *parameters)``, that stands in for a table."""
@@ -98,7 +120,11 @@ class ClosedForm(NamedTuple):
     constrained: bool = False
     may_fail: bool = False
 
-    def prox_(self, x: Tensor, step: Step) -> None:
+    def reader(self, x: Tensor, step: float | None) -> tuple[Any, ...]:
+        """The kernel, and the arguments that follow its input and its step."""
+        return self.kernel, self.parameters
+
+    def prox_(self, x: Tensor, step: Step, *, trusting: bool) -> None:
         """Replaces each entry by its prox."""
         launch(self.kernel, [x], x, step, *self.parameters)
 
@@ -111,6 +137,7 @@ class ScalarTerm(Term):
     closed_form: ClosedForm | None = None
     scales: Tensor | None = None  # a weight for each of those numbers, in float64
     solver: ScalarSolver | ClosedForm = field(init=False, repr=False)
+    _trusting: bool = field(init=False, repr=False, default=False)
 
     def prepare(self, request: Request) -> None:
         """Picks the closed form if there is one and no sampler was asked for, else a table."""
@@ -119,6 +146,7 @@ class ScalarTerm(Term):
         else:
             self.solver = self.function.solver(request.sampler or AdaptiveSampler(), request.device)
         self.convex, self.may_fail = self.solver.convex, self.solver.may_fail
+        self._trusting = request.training and not self.may_fail
 
     def merge(self, other: Any) -> Term | None:
         """Adds the two functions, if both are applied to the same numbers."""
@@ -141,12 +169,15 @@ class ScalarTerm(Term):
             values = torch.where(self.scales > 0, values, 0) * self.scales.to(values.dtype)
         return self.weight * values.sum()
 
+    def _solve_(self, numbers: Tensor, step: Step) -> None:
+        self.solver.prox_(numbers, step * self.weight, trusting=self._trusting)
+
     def _prox_of(self, numbers: Tensor, step: Step) -> Tensor:
         new, scales = numbers.clone(), self.scales
         if scales is None:
-            self.solver.prox_(new, step * self.weight)
+            self._solve_(new, step)
             return new
-        self.solver.prox_(new, step * self.weight * scales.where(scales > 0, 1))
+        self._solve_(new, step * scales.where(scales > 0, 1))
         return new.where(scales > 0, numbers)
 
     def _inwards(self, new: Tensor, old: Tensor, dtype: torch.dtype) -> Tensor:
@@ -169,9 +200,20 @@ class EntryTerm(ScalarTerm):
     def prox_(self, v: Tensor, step: Step) -> None:
         """Replaces ``v`` by its prox."""
         if self.scales is None:
-            self.solver.prox_(v, step * self.weight)
+            self._solve_(v, step)
         else:
             v.copy_(self._prox_of(v, step))
+
+    def is_local(self, cut_dims: set[int]) -> bool:
+        """Whether it treats all entries alike."""
+        return self.scales is None
+
+    def fused(self, v: Tensor, step: float | None) -> Fused | None:
+        """The prox as a kernel, if it needs no check of its input."""
+        if self.scales is not None or not self._trusting or v.device.type == "mps":
+            return None
+        kernel, arguments = self.solver.reader(v, step and step * self.weight)
+        return Fused(kernel, self.weight, arguments)
 
 
 @dataclass(kw_only=True, eq=False)
@@ -188,6 +230,9 @@ class NormTerm(ScalarTerm):
 
     def prox_(self, v: Tensor, step: Step) -> None:
         """Gives each group the prox of its norm as its new norm."""
+        if isinstance(step, Tensor):
+            self._prox_in_metric_(v, step)
+            return
         norms = self.grouping.norms(v)
         new = self._inwards(self._prox_of(norms, step), norms, v.dtype)
         scale = torch.empty_like(norms)
@@ -197,6 +242,40 @@ class NormTerm(ScalarTerm):
             # A zero group may be pushed outwards, in any direction. Take the diagonal.
             fill = torch.where(norms == 0, new / self.grouping.sizes**0.5, 0)
             v.add_(self.grouping.spread(fill.to(v.dtype)))
+
+    def is_local(self, cut_dims: set[int]) -> bool:
+        """Whether its groups are all alike, and none is cut."""
+        slices = self.grouping if isinstance(self.grouping, Slices) else None
+        return self.scales is None and slices is not None and cut_dims.isdisjoint(slices.across)
+
+    def _prox_in_metric_(self, v: Tensor, steps: Tensor) -> None:
+        """The prox with a step ``t`` for each entry, which is ``v · r / (r + t·p)``.
+
+        Here ``r`` is the new norm and ``p`` the slope there, and ``‖v / (r + t·p)‖ = 1``. Newton's
+        method replaces that by a line, ``r + step·p = norm``, which is a scalar prox problem. It
+        starts from ``r = 0``, where the line tells exactly whether the group vanishes.
+        """
+        sums, spread, squares = self.grouping.sums, self.grouping.spread, v.square()
+        steps = steps.to(v.dtype)
+        # Only the ratio of r to p counts, so both are kept in units of the norm.
+        p = self.grouping.sizes / sums(steps).double()
+        r = torch.zeros_like(p)
+        for k in range(_NEWTON_STEPS + 1):
+            line = torch.addcmul(spread(r.to(v.dtype)), steps, spread(p.to(v.dtype))).clamp_(
+                min=1e-12
+            )
+            if k == _NEWTON_STEPS:
+                break
+            shares = squares / line.pow_(3)
+            mass = sums(shares).double()
+            step = torch.where(mass > 0, sums(shares.mul_(steps)) / mass, 1)
+            norm = mass.sqrt() * (r + step * p).clamp(min=0) ** 1.5
+            new = self._prox_of(norm, step)
+            r = torch.where(norm > 0, new / norm, (new != 0).to(new.dtype))
+            p = (1 - r) / step
+        v.mul_(spread(r.to(v.dtype)) / line)
+        if self.solver.constrained:
+            self.prox_(v, 1e-30)
 
     def _reads_like(self, other: Any) -> bool:
         return self.grouping == other.grouping

@@ -87,8 +87,9 @@ class Tracer:
             except NoStructure as obstacle:
                 self._obstacle = str(obstacle)
         if (size := math.prod(self._shape)) > LARGEST_BLOCK:
+            reason, self._obstacle = self._obstacle, None  # it may be mended, and tried again
             raise ValueError(
-                f"No structure was found in the penalty: {self._obstacle}. Without it, values can "
+                f"No structure was found in the penalty: {reason}. Without it, values can "
                 f"locate a prox among at most {LARGEST_BLOCK} entries, but the tensor has {size}. "
                 f"Write it as a sum of these forms, with any scalar function fn:\n{_FORMS}"
             )
@@ -109,6 +110,7 @@ class Tracer:
         atoms = atoms_of(root)
         self._root_key, keys = b"", [atom.key for atom in atoms]
         if new := keys != self._atom_keys:
+            self._atom_keys = []
             self._families = families(atoms, Probes(self._shape, self._device))
             kept = {family.function for family in self._families}
             self._functions = {key: f for key, f in self._functions.items() if key[0] in kept}

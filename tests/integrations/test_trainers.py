@@ -1,0 +1,77 @@
+"""The trainer examples, with the real trainers: validate, save, and resume."""
+
+import pytest
+import torch
+from runs import MAKERS, assert_same_bits
+from safetensors.torch import load_file
+
+pytestmark = [
+    pytest.mark.parametrize("cls", MAKERS, ids=lambda cls: cls.__name__),
+    pytest.mark.xdist_group("trainers"),
+    pytest.mark.filterwarnings("ignore::UserWarning:lightning", "ignore:.*pin_memory"),
+]
+
+
+def zeros(weight):
+    return (weight == 0).float().mean().item()
+
+
+def test_lightning(cls, tmp_path):
+    from with_lightning import train
+
+    net, validated = train(tmp_path / "unbroken", cls)
+    final = torch.load(tmp_path / "unbroken/final.ckpt", weights_only=True)["state_dict"]
+    assert zeros(final["net.0.weight"]) == zeros(net[0].weight) == pytest.approx(validated)
+    assert validated > 0.1
+
+    _, validated = train(tmp_path / "broken", cls, epochs=2)
+    (path,) = (tmp_path / "broken/checkpoints").iterdir()
+    saved = torch.load(path, weights_only=True)["state_dict"]
+    assert zeros(saved["net.0.weight"]) == pytest.approx(validated)
+    resumed, _ = train(tmp_path / "resumed", cls, resume=path)
+    assert_same_bits(resumed.state_dict(), net.state_dict())
+
+
+WEIGHT = "bert.encoder.layer.0.intermediate.dense.weight"
+
+
+def test_huggingface(cls, tmp_path):
+    from with_huggingface import train
+
+    trainer = train(tmp_path / "unbroken", cls)
+    validated = {
+        log["step"]: log["eval_zeros"] for log in trainer.state.log_history if "eval_zeros" in log
+    }
+    final = load_file(tmp_path / "unbroken/final/model.safetensors")
+    assert zeros(final[WEIGHT]) == validated[16] > 0.1
+    halfway = tmp_path / "unbroken/checkpoint-8"
+    assert zeros(load_file(halfway / "model.safetensors")[WEIGHT]) == validated[8]
+
+    train(tmp_path / "resumed", cls, resume=str(halfway))
+    assert_same_bits(load_file(tmp_path / "resumed/final/model.safetensors"), final)
+
+
+def test_huggingface_ends_on_its_best_checkpoint(cls, tmp_path):
+    from with_huggingface import train
+
+    options = {
+        "metric_for_best_model": "zeros",
+        "greater_is_better": False,
+        "save_strategy": "best",
+    }
+    trainer = train(tmp_path, cls, load_best_model_at_end=True, **options)
+    assert trainer.state.best_global_step < 16
+    best = load_file(f"{trainer.state.best_model_checkpoint}/model.safetensors")
+    assert_same_bits(load_file(tmp_path / "final/model.safetensors")[WEIGHT], best[WEIGHT])
+
+
+def test_accelerate(cls, tmp_path):
+    from with_accelerate import train
+
+    net, validated = train(tmp_path / "unbroken", cls)
+    assert zeros(load_file(tmp_path / "unbroken/final/model.safetensors")["0.weight"]) == validated
+    assert validated > 0.05
+
+    train(tmp_path / "broken", cls, epochs=2)
+    resumed, _ = train(tmp_path / "resumed", cls, epochs=2, resume=tmp_path / "broken/state")
+    assert_same_bits(resumed.state_dict(), net.state_dict())

@@ -1,0 +1,62 @@
+"""Two real processes, with gloo on loopback."""
+
+import os
+import socket
+import subprocess
+import sys
+
+import pytest
+import torch
+import two_processes
+from runs import MAKERS, assert_same_bits
+
+pytestmark = pytest.mark.xdist_group("distributed")
+every_class = pytest.mark.parametrize("cls", MAKERS, ids=lambda cls: cls.__name__)
+
+
+@pytest.fixture(scope="module")
+def ranks(root, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("distributed")
+    paths = os.pathsep.join(map(str, (root, root / "tests")))
+    loopback = socket.if_nameindex()[0][1]
+    for phase in ("killed", "resumed"):
+        with socket.create_server(("127.0.0.1", 0)) as free:
+            port = free.getsockname()[1]
+        torchrun = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
+        address = ["--master-addr=127.0.0.1", f"--master-port={port}"]
+        done = subprocess.run(
+            [*torchrun, *address, two_processes.__file__, folder, phase],
+            env={**os.environ, "PYTHONPATH": paths, "GLOO_SOCKET_IFNAME": loopback},
+            capture_output=True,
+            text=True,
+            timeout=400,
+        )
+        assert "SIGKILL" in done.stderr if phase == "killed" else done.returncode == 0, done.stderr
+    return [torch.load(folder / f"rank{rank}.pt") for rank in (0, 1)]
+
+
+@every_class
+def test_replicas_stay_equal_bit_for_bit(ranks, cls):
+    assert_same_bits(*(rank[f"{cls.__name__} ddp"] for rank in ranks))
+
+
+@every_class
+@pytest.mark.parametrize("engine", ["ddp", "fsdp"])
+def test_two_ranks_match_one_process(ranks, cls, engine):
+    model, optimizer = two_processes.build(MAKERS[cls])
+    two_processes.train(model, optimizer, range(two_processes.STEPS))
+    alone = two_processes.ending(model, optimizer)
+    torch.testing.assert_close(ranks[1][f"{cls.__name__} {engine}"], alone, atol=1e-6, rtol=1e-6)
+
+
+@every_class
+@pytest.mark.parametrize("engine", ["ddp", "fsdp"])
+def test_a_killed_run_resumes_to_the_same_bits(ranks, cls, engine):
+    name = f"{cls.__name__} {engine}"
+    assert_same_bits(ranks[0][f"{name} resumed"], ranks[0][name])
+
+
+@every_class
+def test_only_a_penalty_that_crosses_shards_communicates(ranks, cls):
+    elementwise, columns = ranks[0][f"{cls.__name__} collectives"]
+    assert elementwise == 0 < columns

@@ -1,0 +1,161 @@
+"""Proximal Adam."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from .._errors import real
+from .._jit import launch
+from ..regularizers._engine.plan import ProxMap
+from ..regularizers._engine.terms import Fused
+from ..regularizers.base import Penalty
+from ..sampling.samplers import Sampler
+from .base import Group, ProxOptimizer, State, refuse_options
+from .momentum import Average, Mixes, averaged, flush
+
+
+class HJProxAdam(ProxOptimizer):
+    """`torch.optim.AdamW`, followed by the prox of each parameter's penalty in Adam's metric.
+
+    Adam moves each weight by a step of its own, ``t = lr / (sqrt(v) + eps)``, times the averaged
+    gradient. The prox takes the same ``t``, so the minimiser stays that of ``loss + penalty``.
+    Without a penalty it matches AdamW step for step. The model always holds the sparse weights.
+
+    Under coupled terms, no weight's ``t`` is more than four times that of a typical one. Under
+    `Spectral` or `LatentGroupLasso`, a whole tensor shares one. Neither moves the minimiser.
+
+    Args:
+        params: The parameters, or groups of them.
+        lr: The learning rate.
+        betas: As in AdamW. A penalised parameter averages its gradients over more steps as the rate
+            falls, and where a weight is zero.
+        eps: As in AdamW.
+        weight_decay: As in AdamW, but 0 by default.
+        amsgrad: As in AdamW.
+        maximize: Maximises the loss minus the penalties.
+        foreach: Accepted and ignored, like ``fused``: the step is always a fused kernel.
+        capturable: Must be False.
+        differentiable: Must be False.
+        fused: See ``foreach``.
+        regularizer: A penalty on each parameter, biases too. Use `register` to choose some.
+        sampler: How to find the prox. By default, closed forms where built-ins have them.
+
+    Example:
+        >>> w = torch.zeros(2, requires_grad=True)
+        >>> optimizer = hj.HJProxAdam([w], lr=0.1, regularizer=R.L1(2.0))
+        >>> for _ in range(1000):
+        ...     optimizer.zero_grad()
+        ...     (5 * (w - torch.tensor([3.0, 0.1])).square().sum()).backward()
+        ...     optimizer.step()
+        >>> w.detach()
+        tensor([2.8000, 0.0000])
+    """
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float | Tensor = 1e-3,
+        betas: tuple[float | Tensor, float | Tensor] = (0.9, 0.999),
+        eps: float = 1e-8,
+        weight_decay: float = 0.0,
+        amsgrad: bool = False,
+        *,
+        maximize: bool = False,
+        foreach: bool | None = None,
+        capturable: bool = False,
+        differentiable: bool = False,
+        fused: bool | None = None,
+        regularizer: Penalty | None = None,
+        sampler: Sampler | None = None,
+    ) -> None:
+        refuse_options({"capturable": capturable, "differentiable": differentiable})
+        super().__init__(
+            params,
+            regularizer,
+            sampler,
+            lr=lr,
+            betas=betas,
+            eps=eps,
+            weight_decay=weight_decay,
+            amsgrad=amsgrad,
+            maximize=maximize,
+        )
+
+    def _check_settings(self, group: Group) -> None:
+        if not isinstance(group["betas"], tuple | list) or len(group["betas"]) != 2:
+            raise ValueError(f"betas must be a pair of numbers, but got {group['betas']!r}.")
+        for i, beta in enumerate(group["betas"]):
+            real(f"betas[{i}]", beta, at_least=0, below=1)
+        real("eps", group["eps"], at_least=0)
+
+    def _start(self, weights: Tensor, state: State, group: Group, prox: ProxMap) -> None:
+        Average.start(state)
+        for name in ("exp_avg", "exp_avg_sq", "max_exp_avg_sq")[: 3 if group["amsgrad"] else 2]:
+            state[name] = torch.zeros_like(weights)
+
+    def _update(
+        self, weights: Tensor, grad: Tensor, state: State, group: Group, prox: ProxMap
+    ) -> None:
+        lr, (beta1, beta2), count = float(group["lr"]), map(float, group["betas"]), state["step"]
+        average = Average(state, beta1, 1 - beta1, lr, penalised=bool(prox.terms))
+        # AdamW's correction is off once beta1 has changed, which would misweigh a penalty.
+        mixes = average.mixes(1.0 if prox.terms else average.mass / (1 - beta1**count))
+        eps, root = float(group["eps"]), math.sqrt(1 - beta2**count)
+        # With no floor at all, a weight that has had no gradient would get an infinite step.
+        scaling = _Scaling(beta2, 1 - beta2, 1 / root, max(eps, 1e-20) if prox.terms else eps)
+        sign, keep = -1.0 if group["maximize"] else 1.0, 1 - lr * float(group["weight_decay"])
+        if group["amsgrad"] and "max_exp_avg_sq" not in state:
+            state["max_exp_avg_sq"] = torch.zeros_like(weights)
+        squares = [state["exp_avg_sq"], *([state["max_exp_avg_sq"]] if group["amsgrad"] else [])]
+        moments = [state["exp_avg"], *squares]
+
+        inputs = weights, grad, sign, mixes, scaling
+        if (fused := prox.fused(weights, None)) is not None or not prox.terms or lr == 0:
+            shrink = fused if lr else None
+            launch(_step, [weights, *moments], keep, lr, shrink, *inputs, *moments)
+            return
+        move, metric = torch.empty_like(weights), torch.empty_like(weights)
+        launch(_moments, [move, metric, *moments], *inputs, *moments)
+        step = lr / prox.usable(metric)
+        launch(_descend, [weights], weights, keep, step, move)
+        prox.apply_(weights, step, state)
+
+
+class _Scaling(NamedTuple):
+    keep: Any
+    gain: Any
+    correction: Any
+    eps: Any
+
+
+def _moments(
+    weights: Tensor,
+    grad: Tensor,
+    sign: float,
+    mixes: Mixes,
+    scaling: _Scaling,
+    mean: Tensor,
+    square: Tensor,
+    *peak: Tensor,
+) -> tuple[Tensor, ...]:
+    """The averaged gradient, what Adam divides it by, and the new moments."""
+    move, mean = averaged(mean, sign * grad, weights, mixes)
+    square = flush(scaling.keep * square + scaling.gain * grad * grad)
+    squares = square, *(torch.where(old > square, old, square) for old in peak)
+    return move, squares[-1].sqrt() * scaling.correction + scaling.eps, mean, *squares
+
+
+def _descend(weights: Tensor, keep: float, step: Any, move: Tensor) -> Tensor:
+    return keep * weights - step * move
+
+
+def _step(keep: float, lr: float, shrink: Fused | None, *inputs: Any) -> tuple[Tensor, ...]:
+    move, metric, *moments = _moments(*inputs)
+    step = lr / metric
+    x = _descend(inputs[0], keep, step, move)
+    return x if shrink is None else shrink(x, step), *moments

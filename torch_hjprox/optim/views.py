@@ -1,0 +1,55 @@
+"""A parameter as an update rule sees it: plain tensors, in this process, in at least float32."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._jit import launch
+from ..regularizers._engine.memory import Memory
+from ..regularizers._engine.operators import working_dtype
+from ..regularizers._engine.shards import Shards
+
+
+class View:
+    """The weights, gradient and state of one parameter. `commit` writes back what is a copy."""
+
+    def __init__(self, param: Tensor, state: dict[str, Any], shards: Shards | None) -> None:
+        assert param.grad is not None
+        self._stored, self._shards = state, shards
+        self._param, grad, self.state = param, param.grad, state
+        if shards is not None:
+            self._param, grad = shards.local(param), shards.local(grad)
+            self.state = {name: shards.local(value) for name, value in state.items()}
+        self._before = dict(self.state) if shards else {}
+        self.weights, dtype = self._param, working_dtype(param)
+        if param.dtype != dtype:  # 16 bits would round small steps away
+            if "master" not in self.state:
+                self.state["master"] = self._param.float()
+            self.weights = self.state["master"]
+            launch(_follow, [self.weights], self.weights, self._param)
+        self.grad = (
+            grad
+            if grad.dtype == dtype and grad.layout == torch.strided
+            else grad.to_dense().to(dtype)
+        )
+
+    def commit(self) -> None:
+        """Puts the new weights and any new state where the optimizer keeps them."""
+        if self.weights is not self._param:
+            self._param.copy_(self.weights)
+        if self._shards is None:
+            return
+        for name in self._stored.keys() - self.state.keys():
+            del self._stored[name]
+        for name, value in self.state.items():
+            if name not in self._before or value is not self._before[name]:
+                sharded = isinstance(value, Tensor) and not name.startswith(Memory.PREFIX)
+                self._stored[name] = self._shards.wrap(value) if sharded else value
+
+
+def _follow(master: Tensor, param: Tensor) -> Tensor:
+    """Takes over any entry that was changed from outside."""
+    return torch.where(master.to(param.dtype) == param, master, param)
