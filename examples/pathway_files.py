@@ -27,6 +27,7 @@ def read_text(path):
     try:
         return data.decode("utf-8-sig")
     except UnicodeDecodeError:  # gene symbols are ASCII, so a wrong code page can spoil only titles
+        print(f"{path} is not UTF-8, so some names may look wrong. Save it as UTF-8 to mend them.")
         return data.decode("cp1252", errors="replace")
 
 
@@ -73,19 +74,20 @@ def read_expression(path, label="label"):
     if len(rows) < 3:
         raise BadFile(f"{path} has {len(rows)} samples below its header, which is too few to fit.")
     for line, cells in rows:
-        if len(cells) != len(names):
+        if len(cells) > len(names):
             raise BadFile(
-                f"{path}, line {line}: {len(cells)} values, but the header has {len(names)}. Fill "
-                "in or delete the row. With decimal commas, separate values by semicolons."
+                f"{path}, line {line}: {len(cells)} values, but the header has {len(names)}. With "
+                "decimal commas, separate values by semicolons. And give every column a name."
             )
+        cells.extend([""] * (len(names) - len(cells)))
 
     columns = {name: [(line, cells[i]) for line, cells in rows] for i, name in enumerate(names)}
     outcome = columns.pop(label.upper())
-    first = next(iter(columns), None)
-    if first in ("", "ID", "SAMPLE") or (
-        first and _words(c for _, c in columns[first]) == len(rows)
-    ):
-        del columns[first]  # the samples' names
+    for name, column in list(columns.items()):
+        filled = [cell for _, cell in column if cell]
+        if name in ("", "ID", "SAMPLE") or _words(filled) == len(filled):
+            print(f"Column {name!r} holds no measurements, and is left out.")
+            del columns[name]
     if not columns:
         raise BadFile(f"{path} has no genes beside {label!r}. Give it a column per gene.")
     cells = [cell for column in columns.values() for _, cell in column]

@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import sys
 
 import matplotlib.pyplot as plt
 import torch
@@ -73,4 +74,5 @@ def main(argv=None):
 
 
 if __name__ == "__main__":
+    sys.stdout.reconfigure(errors="replace")  # a console may lack a name's letters
     main()

@@ -86,7 +86,9 @@ def tune(problems, method, trials):
         settings = {
             k: trial.suggest_float(k, *ends, log=True) for k, ends in RANGES[method].items()
         }
-        return sum(problem.cost(method, **settings) for problem in problems)
+        # The second problem gets a longer step, or the tuner would settle on the edge of stability.
+        longer = {**settings, "step": 1.2 * settings["step"]}
+        return sum(p.cost(method, **s) for p, s in zip(problems, (settings, longer), strict=False))
 
     optuna.logging.set_verbosity(optuna.logging.WARNING)
     study = optuna.create_study(sampler=optuna.samplers.TPESampler(seed=0))

@@ -107,6 +107,7 @@ SPELLINGS = {
         lambda w: 3 * torch.linalg.norm(w.view(24, 3, 4), dim=(1, 2)).sum(),
         lambda w: 3 * torch.stack([row.norm() for row in w]).sum(),
         lambda w: 3 * accumulated(w),
+        lambda w: 3 * torch.einsum("ij,ij->i", w, w).sqrt().sum(),
     ),
     "weighted columns": (
         lambda: shrink(X, 5 * SIZES[:1].double(), 0),
@@ -136,6 +137,9 @@ SPELLINGS = {
     "isotropic": (
         by_cvxpy(isotropic),
         lambda w: 0.3 * (w.diff(dim=0)[:, :-1] ** 2 + w.diff(dim=1)[:-1] ** 2).sqrt().sum(),
+        lambda w: (
+            0.3 * torch.addcmul(w.diff(dim=0)[:, :-1] ** 2, *[w.diff(dim=1)[:-1]] * 2).sqrt().sum()
+        ),
         lambda w: 0.3 * torch.hypot(w.diff(dim=0)[:, :-1], w.diff(dim=1)[:-1]).sum(),
     ),
     "nuclear": (
@@ -245,3 +249,14 @@ def test_tracing_works_in_inference_mode():
 def test_a_function_must_return_one_number():
     with pytest.raises(ValueError, match=r"End it with \.sum"):
         hj.prox(torch.abs, X, 1.0)
+
+
+def test_a_function_may_be_switched_off_but_may_not_read_the_model_instead():
+    on = False
+    penalty = R.trace(lambda w: w.abs().sum() if on else 0, X)
+    assert torch.equal(hj.prox(penalty, X, 1.0), X)
+    on = True
+    torch.testing.assert_close(hj.prox(penalty, X, 1.0), soft(X, 1))
+    weight = torch.nn.Parameter(X[:2])
+    with pytest.raises(ValueError, match="not its own argument"):
+        hj.prox(lambda _: weight.abs().sum(), weight, 1.0)

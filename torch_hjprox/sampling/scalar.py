@@ -153,7 +153,8 @@ class ScalarSolver:
     def reader(self, x: Tensor, step: float | None) -> tuple[Any, ...]:
         """The quickest kernel for one step, or for any, and the arguments after its first two."""
         assert self._table is not None
-        segments = self._table.segments
+        gentle = step is not None and step < self._table.gentle_step
+        segments = self._table.as_one_basin if gentle else self._table.segments
         if step is None or self._table.size <= _SHORT_TABLE or x.numel() < _MANY_ENTRIES:
             return look_up, (segments,)
         cached = self._curve

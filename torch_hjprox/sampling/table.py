@@ -51,6 +51,8 @@ class Table(NamedTuple):
     max_input: float
     max_step: float
     convex: bool
+    gentle_step: float  # below this, every prox problem is convex, even if the function is not
+    as_one_basin: Segments  # which is enough for those steps, and quicker to read
     corners: Array  # where the function has a kink, a jump or an edge
 
     @property
@@ -103,7 +105,8 @@ def tabulate(
             segments = _segments(chain, device, even=even)
             if segments.basins <= _MOST_BASINS:
                 corners = np.unique(chain.y[1:][np.diff(chain.y) == 0])
-                return Table(segments, *_limits(f, chain, reach), _is_convex(chain, even), corners)
+                traits = *_limits(f, chain, reach), _is_convex(chain, even)
+                return Table(segments, *traits, *_as_one_basin(segments, chain), corners)
             reach /= 2
     return None
 
@@ -247,6 +250,18 @@ def _segments(chain: _Chain, device: torch.device, *, even: bool) -> Segments:
     # Loop counts stay on the host.
     depth = Lookup(torch.tensor([int(n).bit_length() for n in last - first]))
     return Segments._make([*lookups, depth, len(first), bool(curvature.min() < 0), even])
+
+
+def _as_one_basin(segments: Segments, chain: _Chain) -> tuple[float, Segments]:
+    """The steps for which the whole chain is one basin, and the chain as such."""
+    count, steepest = len(segments.low.values), float(segments.curvature.values.min())
+    unbroken = count == len(chain.y) - 1  # nothing fell vertically
+    first, last = (Lookup(segments.first.values.new_tensor([i])) for i in (0, count - 1))
+    depth = Lookup(torch.tensor([(count - 1).bit_length()]))
+    whole = segments._replace(
+        first=first, peak=first, last=last, depth=depth, basins=1, bends_down=False
+    )
+    return 0.0 if not unbroken else -0.5 / steepest if steepest < 0 else math.inf, whole
 
 
 def _is_convex(chain: _Chain, even: bool) -> bool:

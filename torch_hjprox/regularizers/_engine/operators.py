@@ -97,9 +97,11 @@ class Difference(Operator):
     device: torch.device
     dims: tuple[int, ...]
     order: int
+    sign: int = 1
 
     def __call__(self, x: Tensor) -> Tensor:
         """``K x``."""
+        x = x if self.sign > 0 else -x
         if len(self.dims) == 1:
             return x.diff(self.order, self.dims[0])
         stacked = x.new_empty(len(self.dims), *self.shape)
@@ -116,7 +118,7 @@ class Difference(Operator):
         """Adds ``Kᵀ u`` to ``total``."""
         for dim, part in self.parts(u):
             for shift in range(self.order + 1):
-                factor = (-1) ** (self.order - shift) * math.comb(self.order, shift)
+                factor = self.sign * (-1) ** (self.order - shift) * math.comb(self.order, shift)
                 total.narrow(dim, shift, part.shape[dim]).add_(part, alpha=factor)
         return total
 

@@ -82,8 +82,9 @@ def recognise(function: Function, shape: tuple[int, ...], device: torch.device) 
     if (indices := probes.copied(linear)) is not None and (indices >= 0).all():
         return Affine(Gather(indices, shape), offset, image.shape)
     for dim, (before, after) in enumerate(zip(shape, image.shape, strict=False)):
-        if 0 < before - after < 8 and _same(image, x.diff(before - after, dim)):
-            return Affine(Difference(shape, device, (dim,), before - after), offset, image.shape)
+        for sign in (1, -1) if 0 < before - after < 8 else ():
+            if _same(image, (steps := Difference(shape, device, (dim,), before - after, sign))(x)):
+                return Affine(steps, offset, image.shape)
     if image.shape == x.shape and _same(image, x * (factors := linear(torch.ones_like(x)))):
         return Affine(Diagonal(factors), offset, image.shape)
     operator = function if isinstance(function, Operator) else LinearFunction(linear, shape, device)

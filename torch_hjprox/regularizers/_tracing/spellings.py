@@ -38,7 +38,7 @@ def express(
         op, args = aten.reshape.default, [first, list(shape)]
     elif name == "copy":
         op, args, kwargs = aten.expand.default, [args[1], list(shape)], {}
-    elif (spelled := _in_simpler_terms(name, args, shape)) is not None:
+    elif (spelled := _in_simpler_terms(name, args, kwargs, shape)) is not None:
         return spelled
     if kinds.is_entrywise(op):
         args = _without_uniform_tensors(args, shape)
@@ -76,12 +76,18 @@ def _norm(
     return _sum(_entrywise(aten.abs.default, node), dims, keepdim, shape) if order == 1 else None
 
 
-def _in_simpler_terms(name: str, args: list[Any], shape: tuple[int, ...]) -> Node | None:
+def _in_simpler_terms(
+    name: str, args: list[Any], kwargs: dict[str, Any], shape: tuple[int, ...]
+) -> Node | None:
     """Spells out norms, dot products and losses as sums of entrywise operations."""
 
     def arguments(*defaults: Any) -> list[Any]:
         return [*args, *defaults[len(args) :]]
 
+    if name == "bmm" and shape[1:] == (1, 1) and all(isinstance(arg, Node) for arg in args):
+        flat = shape[0], 1, args[0].shape[2]  # a stack of dot products, as einsum writes them
+        rows = (Node(aten.reshape.default, [arg, list(flat)], {}, flat) for arg in args)
+        return _sum(_entrywise(aten.mul.Tensor, *rows), [2], True, shape)
     shapes = {
         a.shape if isinstance(a, Node) else a.tensor.shape
         for a in args
@@ -100,6 +106,8 @@ def _in_simpler_terms(name: str, args: list[Any], shape: tuple[int, ...]) -> Nod
         return _sum(node, dims, keepdim, shape)
     if name == "dot":
         return _sum(_entrywise(aten.mul.Tensor, *args), None, False, shape)
+    if name == "addcmul" and all(isinstance(arg, Node) for arg in args) and not kwargs:
+        return _entrywise(aten.add.Tensor, args[0], _entrywise(aten.mul.Tensor, *args[1:]))
     if name == "dist":
         a, b, order = arguments(None, None, 2)
         return _norm(_entrywise(aten.sub.Tensor, a, b), order, None, False, shape)

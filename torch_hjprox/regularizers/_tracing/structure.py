@@ -107,7 +107,7 @@ def families(atoms: Sequence[Node], probes: Probes) -> list[Family]:
         if base.name == "_linalg_svd" and base.output == 1 and base.inputs[0].affine:
             found.append(_spectral(atom, graph, probes))
             continue
-        parts, *tail = ([_Part(base)], None, 0.0) if base.affine else _squares(base, probes.zero)
+        parts, *tail = ([_Part(base)], None, 0.0) if base.affine else _squares(base, probes)
         key, piece = Function(graph.key, *tail), _Piece(atom, parts)
         indices = [_copied(part, probes) for part in parts]
         if any(index is None for index in indices):
@@ -131,33 +131,32 @@ def _copied(part: _Part, probes: Probes) -> Tensor | None:
     return None if part.of(probes.zero, {}).any() else probes.copied(lambda x: part.of(x, {}))
 
 
-def _squared(atom: Node) -> Node | None:
+def _squared(atom: Node, probes: Probes) -> Node | None:
     """The affine node that an atom is the square of."""
-    power = atom.name == "pow" and isinstance(atom.args[1], int | float) and atom.args[1] == 2
-    product = (
-        atom.name == "mul" and len(atom.inputs) == 2 and len({n.key for n in atom.inputs}) == 1
-    )
-    if not (power or product):
+    nodes = [node.inputs[0] if node.name == "abs" else node for node in atom.inputs]
+    if not all(node.affine for node in nodes):
         return None
-    node = atom.inputs[0].inputs[0] if atom.inputs[0].name == "abs" else atom.inputs[0]
-    return node if node.affine else None
+    if atom.name == "mul" and len(nodes) == 2:
+        same = torch.equal(*(evaluate(node, probes.random) for node in atom.inputs))
+        return nodes[0] if same else None
+    power = atom.name == "pow" and isinstance(atom.args[1], int | float) and atom.args[1] == 2
+    return nodes[0] if power else None
 
 
-def _squares(base: Node, like: Tensor) -> tuple[list[_Part], float, float]:
+def _squares(base: Node, probes: Probes) -> tuple[list[_Part], float, float]:
     """Reads each entry of a node as ``gain·‖group‖² + shift``."""
-    atoms = atoms_of(base)
-    if not base.linear or any(_squared(atom) is None for atom in atoms):
-        culprit = next(atom for atom in atoms if _squared(atom) is None).name
+    atoms, like = atoms_of(base), probes.zero
+    roots = [root for atom in atoms if (root := _squared(atom, probes)) is not None]
+    if not base.linear or len(roots) < len(atoms):
+        culprit = next((atom.name for atom in atoms if _squared(atom, probes) is None), "")
         raise NoStructure(
             f"it applies a function to a sum of {culprit}(...), which is not a sum of squares"
             if base.linear
             else f"it uses {base.name.strip('_')}(...) in a way that couples entries"
         )
     shift = evaluate(base, like, {atom.key: like.new_zeros(atom.shape) for atom in atoms})
-    parts = [
-        _Part(_squared(atom), *entries)  # type: ignore[arg-type]
-        for atom, entries in zip(atoms, _memberships(base, atoms, like), strict=True)
-    ]
+    entries = _memberships(base, atoms, like)
+    parts = [_Part(root, *where) for root, where in zip(roots, entries, strict=True)]
     gains = _join([part.factors for part in parts])
     if (gains < 0).any() or not gains.numel() or not (shift == shift.flatten()[0]).all():
         raise NoStructure("a sum of squares has negative weights, or constants that differ")

@@ -58,7 +58,7 @@ class _Weighted(NamedTuple):
 def _describe(affine: Affine) -> str:
     operator, shift = affine.operator, "" if affine.offset is None else " plus a constant"
     if isinstance(operator, Difference):
-        return f"w.diff({operator.order}, dim={operator.dims[0]}){shift}"
+        return f"{'-' * (operator.sign < 0)}w.diff({operator.order}, dim={operator.dims[0]}){shift}"
     if operator is None:
         return f"w{shift}"
     return f"{'a selection from' if isinstance(operator, Gather) else 'a linear map of'} w{shift}"
@@ -102,7 +102,10 @@ class Tracer:
         return list(map(str, self._weighted))
 
     def _refresh(self) -> None:
-        root, _ = self._record(self._trial)
+        root, value = self._record(self._trial)
+        if root is None and self._is_constant(value):
+            self._root_key, self._weighted = b"", []
+            return
         if root is None:
             raise NoStructure("it branches on the weights' values, or leaves torch to compute")
         if root.key == self._root_key:
@@ -120,6 +123,19 @@ class Tracer:
         if new:
             self._verify()
         self._root_key, self._atom_keys = root.key, keys
+
+    def _is_constant(self, value: float) -> bool:
+        """Whether the function ignores its argument, as one that is switched off for now does."""
+        others = (scale * self._trial.abs() for scale in (0, -1e-3, 1e3))
+        if any(self._record(x)[1] != value for x in others):
+            return False
+        with torch.enable_grad():
+            if getattr(self._fn(self._trial.clone()), "requires_grad", False):
+                raise ValueError(
+                    "The penalty reads a parameter, but not its own argument. Write it as a function "
+                    "of the tensor that it is given, and register it on that parameter."
+                )
+        return True
 
     def _record(self, x: Tensor) -> tuple[Node | None, float]:
         root, value = record(self._fn, x)

@@ -1,0 +1,79 @@
+"""The package as users get it: its docs, its names, and its wheel."""
+
+import doctest
+import inspect
+import os
+import re
+import shutil
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import pytest
+
+import torch_hjprox as hj
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+
+# What the pages take for granted: a user's model and data.
+SETTING = """
+import torch
+torch.manual_seed(0)
+model = torch.nn.Sequential(torch.nn.Linear(20, 16), torch.nn.ReLU(), torch.nn.Linear(16, 2))
+loader = [(x, (x[:, 0] > 0).long()) for x in torch.randn(8, 32, 20)]
+loss_fn, epochs = torch.nn.functional.cross_entropy, 3
+"""
+
+
+@every_page
+def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec(SETTING, names := {})
+    for kind, code in re.findall(r"(?s)```(python|pycon)\n(.*?)```", page.read_text("utf-8")):
+        if kind == "python":
+            exec(code, names)
+        else:
+            session = doctest.DocTestParser().get_doctest(code, names, page.name, None, 0)
+            assert not doctest.DocTestRunner().run(session, clear_globs=False).failed
+            names = session.globs
+
+
+@every_page
+def test_the_links_and_the_tests_that_a_page_names_exist(page):
+    text = page.read_text("utf-8")
+    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (page.parent / target).exists(), target
+    tests = "".join(path.read_text("utf-8") for path in (ROOT / "tests").rglob("test_*.py"))
+    for name in re.findall(r"`(test_\w+)`", text):
+        assert f"def {name}(" in tests, name
+
+
+@pytest.mark.parametrize("module", [hj, hj.regularizers, hj.solvers, hj.solvers.theory])
+def test_every_public_name_is_documented(module):
+    reference = (ROOT / "docs/reference.md").read_text("utf-8")
+    for name in module.__all__:
+        assert inspect.getdoc(getattr(module, name)), name
+        assert re.search(rf"`(\w+\.)*{name}[`(]", reference), name
+
+
+def test_the_wheel_works_outside_the_checkout(tmp_path):
+    source = tmp_path / "source"
+    shutil.copytree(ROOT / "torch_hjprox", source / "torch_hjprox")
+    for name in ("setup.cfg", "pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, source)
+    subprocess.run([sys.executable, "-m", "build", "--wheel", "--no-isolation", source], check=True)
+    (wheel,) = (source / "dist").iterdir()
+    zipfile.ZipFile(wheel).extractall(tmp_path / "site")
+    assert (tmp_path / "site/torch_hjprox/py.typed").exists()
+
+    script = """
+import sys, torch, torch_hjprox as hj
+assert "site" in hj.__file__
+assert not {"scipy", "cvxpy", "matplotlib", "lightning", "transformers"} & set(sys.modules)
+assert hj.prox(lambda w: w.abs().sum(), torch.tensor([3.0]), 1.0) == 2
+"""
+    environment = {**os.environ, "PYTHONPATH": str(tmp_path / "site")}
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, env=environment, check=True)
