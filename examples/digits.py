@@ -52,6 +52,6 @@ def show_weights(axes, weight):
     colours = plt.get_cmap("RdBu_r").with_extremes(bad="0.45")
     limit = weight.abs().quantile(0.998).item() or 1.0
     for digit, (ax, row) in enumerate(zip(axes, weight, strict=True)):
-        image = row.masked_fill(row == 0, torch.nan).view(28, 28)
+        image = row.masked_fill(row == 0, torch.nan).view(28, 28).numpy()
         ax.imshow(image, cmap=colours, vmin=-limit, vmax=limit, interpolation="nearest")
         ax.set(xticks=[], yticks=[], xlabel=digit)

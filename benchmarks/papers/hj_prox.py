@@ -121,46 +121,54 @@ def ista(run):
     step = 1 / torch.linalg.matrix_norm(a, 2).item() ** 2
     options = {"max_iterations": 200_000, "tol": 1e-5}
     compare_all(
-        run, [Experiment("lasso, ISTA", solve, least, size, step, 0.1 * size**0.5, options)], 1
+        run, [Experiment("lasso, ISTA", solve, least, 1000, step, 0.1 * size**0.5, options)], 1
     )
+
+
+def least_mixed_norm(a, b, w):
+    """Minimises ‖W x‖₁ subject to A x = b. With z = W x, it is a linear program in z's two signs."""
+    mixed, size = torch.linalg.solve(w.double().T, a.double().T).T.numpy(), len(w)
+    both = np.hstack([mixed, -mixed])
+    z = scipy.optimize.linprog(np.ones(2 * size), A_eq=both, b_eq=b.numpy(), method="highs-ipm").x
+    return torch.linalg.solve(w.double(), torch.tensor(z[:size] - z[size:])).float()
 
 
 def noisy_oracle(run):
     size, count = run.size(1000, 20), run.size(1000, 5)
     a, b, w = torch.randn(size // 2, size), torch.randn(size // 2), torch.randn(size, size)
-    # With z = W x, this is basis pursuit: a linear program in the two signs of z.
-    mixed = torch.linalg.solve(w.double().T, a.double().T).T.numpy()
-    z = scipy.optimize.linprog(
-        np.ones(2 * size), A_eq=np.hstack([mixed, -mixed]), b_eq=b, method="highs-ipm"
-    ).x
-    exact = torch.linalg.solve(w.double(), torch.tensor(z[:size] - z[size:])).float()
-    step, (ax,) = 1 / torch.linalg.matrix_norm(a, 2).item() ** 2, run.axes(1, 1)
+    step, exact = 1 / torch.linalg.matrix_norm(a, 2).item() ** 2, least_mixed_norm(a, b, w)
+    # The paper says that b is standard normal. The second scale is that of b = A x, for normal x.
+    scales, axes = {"b as printed": 1, "b scaled by √n": size**0.5}, run.axes(1, 2)
 
     def oracle(x):
         return (1 + 0.005 * torch.randn(())) * (w @ x).abs().sum()
 
-    def row(label, f, sampler):
-        errors = []
+    def distance(scale, ax, label, f, sampler):
+        distances = []
         solvers.linearized_multipliers(
-            *(f, a, b, torch.zeros(size)),
+            *(f, a, scale * b, torch.zeros(size)),
             step_size=step,
             dual_step_size=0.5,
             sampler=sampler,
             tol=0,
             max_iterations=count,
-            callback=lambda result: errors.append((result.x - exact).norm() / exact.norm()),
+            callback=lambda r: distances.append(float((r.x / scale - exact).norm() / exact.norm())),
         )
-        ax.plot(errors, label=label)
-        return label, f"{errors[-1]:.2f}"
+        ax.plot(distances, label=label)
+        return f"{distances[-1]:.2f}"
 
-    def rows():
-        yield row("the constraint alone", R.L1(0.0), None)
-        for delta, samples in run.size([(1, 100), (10, 100), (100, 100), (10, 1000)], [(10, 10)]):
-            yield row(f"δ = {delta}, N = {samples}", oracle, hj.MonteCarloSampler(delta, samples))
-
-    run.table(["prox", f"relative distance from the solution after {count:,} iterations"], rows())
-    ax.set(xlabel="iteration", ylabel="relative distance", yscale="log")
-    ax.legend(fontsize=7)
+    ways = [("the constraint alone", R.L1(0.0), None)]
+    for delta, samples in run.size(
+        [(0.1, 100), (1, 100), (10, 100), (100, 100), (10, 1000)], [(10, 10)]
+    ):
+        ways.append((f"δ = {delta}, N = {samples}", oracle, hj.MonteCarloSampler(delta, samples)))
+    settings = list(zip(scales.values(), axes, strict=True))
+    run.table(
+        ["prox", *scales], ([way[0], *(distance(*s, *way) for s in settings)] for way in ways)
+    )
+    for name, ax in zip(scales, axes, strict=True):
+        ax.set(title=name, xlabel="iteration", ylabel="distance ÷ the solution's norm")
+    axes[1].legend(fontsize=6)
     run.save()
 
 

@@ -68,7 +68,7 @@ class Experiment:
     Attributes:
         solve: Runs the method, given any of the solvers' keywords.
         least: CVXPY's minimum.
-        size: The entries that Monte Carlo samples at once.
+        count: The iterations for Monte Carlo, each of which costs a thousand values.
         step: The fixed step for Monte Carlo.
         lipschitz: Of the sampled term, which sets the scale of δ.
         options: For the exact and the adaptive runs.
@@ -78,7 +78,7 @@ class Experiment:
     name: str
     solve: Callable[..., Any]
     least: float
-    size: int
+    count: int
     step: float
     lipschitz: float
     options: dict | None = None
@@ -97,7 +97,7 @@ def compare(run, experiment, ax):
     exact = solve(**options)
     adaptive = solve(sampler=experiment.sampled(hj.AdaptiveSampler()), **options)
 
-    count = run.size(min(max(10**8 // (SAMPLES * experiment.size), 10), 400), 2)
+    count = run.size(experiment.count, 2)
     fixed = {"step_size": experiment.step, "tol": 0, "max_iterations": count}
     scale = experiment.step * experiment.lipschitz**2
     deltas = [0.03 * scale, 0.3 * scale, theory.delta_schedule(0.3 * scale * (count / 4) ** 2)]
@@ -132,9 +132,10 @@ def compare(run, experiment, ax):
 
 
 def compare_all(run, experiments, count):
-    axes = run.axes(math.ceil(count / 4), min(count, 4))
+    axes = run.axes(math.ceil(count / 3), min(count, 3))
     run.table(HEADER, (compare(run, *pair) for pair in zip(experiments, axes, strict=False)))
     for ax in axes:
-        ax.set_axis_on() if ax.lines else ax.set_axis_off()
+        ax.minorticks_off()
+        ax.set_visible(bool(ax.lines))
     axes[0].legend()
     run.save()

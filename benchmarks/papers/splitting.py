@@ -56,7 +56,7 @@ class Regression:
 def lasso(run):
     size = run.size(500, 20)
     fit = Regression.of(size // 2, (torch.arange(size) - 0.8 * size).div(size / 50).floor() == 0)
-    shared = fit.by_cvxpy(lambda w: 5 * cp.norm1(w))[0], size, fit.step, 5 * size**0.5
+    shared = fit.by_cvxpy(lambda w: 5 * cp.norm1(w))[0], 400, fit.step, 5 * size**0.5
     solve = partial(solvers.proximal_gradient, fit.loss, R.L1(5.0), fit.zero, accelerated=False)
     yield Experiment("lasso, proximal gradient", solve, *shared)
     solve = partial(solvers.proximal_point, fit.term + R.L1(5.0), fit.zero)
@@ -71,7 +71,7 @@ def multitask(run):
     )
     f, g = fit.term + R.NuclearNorm(5.0), R.GroupLasso(5.0, dim=0) + R.GroupLasso(5.0, dim=1)
     solve = partial(solvers.douglas_rachford, f, g, fit.zero)
-    yield Experiment("multitask, Douglas-Rachford", solve, least, 2 * rows * tasks, fit.step, 100)
+    yield Experiment("multitask, Douglas-Rachford", solve, least, 400, fit.step, 100)
 
 
 def trend(run):
@@ -85,7 +85,7 @@ def trend(run):
         solvers.douglas_rachford, squares(lambda w: w - y), R.TotalVariation(1.0, order=3), y
     )
     hybrid = {"options": {"tol": 1e-7}, "sampled": lambda sampler: (None, sampler)}
-    yield Experiment("trend filtering, Douglas-Rachford", solve, least, size, 1e-3, 60, **hybrid)
+    yield Experiment("trend filtering, Douglas-Rachford", solve, least, 400, 1e-3, 60, **hybrid)
 
 
 def sparse_groups(run):
@@ -97,7 +97,7 @@ def sparse_groups(run):
     solve = partial(
         solvers.davis_yin, fit.loss, R.L1(5.0), R.GroupLasso(20.0, groups=groups), fit.zero
     )
-    yield Experiment("sparse group lasso, Davis-Yin", solve, least, 120, fit.step, 50)
+    yield Experiment("sparse group lasso, Davis-Yin", solve, least, 400, fit.step, 50)
 
 
 def deblurring(run):
@@ -122,15 +122,13 @@ def deblurring(run):
         by_cvxpy((side, side), objective)[0],
     )
     hybrid = {"options": {"tol": 1e-5}, "sampled": lambda sampler: (None, sampler)}
-    yield Experiment(
-        "TV deblurring, primal-dual", solve, least, 2 * side**2, 1.0, 0.03 * side, **hybrid
-    )
+    yield Experiment("TV deblurring, primal-dual", solve, least, 100, 1.0, 0.03 * side, **hybrid)
 
 
 def non_negative(run):
     size = run.size(500, 20)
     fit = Regression.of(size // 2, randn(size).abs() * (torch.arange(size) % 10 == 0))
-    shared = fit.by_cvxpy(lambda w: 5 * cp.sum(w), nonneg=True)[0], size, fit.step, 5 * size**0.5
+    shared = fit.by_cvxpy(lambda w: 5 * cp.sum(w), nonneg=True)[0], 400, fit.step, 5 * size**0.5
     solve = partial(solvers.davis_yin, fit.loss, R.NonNegative(), R.L1(5.0), fit.zero)
     yield Experiment("non-negative lasso, hybrid", solve, *shared, sampled=lambda s: (None, s))
     yield Experiment("non-negative lasso, fully sampled", solve, *shared)
@@ -173,7 +171,7 @@ def genes(run):
     for name, problem in problems.items():
         solve, step, (least, *_) = pathway_problem(*problem)
         size = problem[0].shape[1]
-        shared = least, size, step, 4 * problem[4] * size**0.5
+        shared = least, 50, step, 4 * problem[4] * size**0.5
         yield Experiment(f"{name}, Davis-Yin", solve, *shared, sampled=lambda s: (None, s))
 
 

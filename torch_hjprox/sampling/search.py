@@ -118,7 +118,7 @@ def _valleys(
         radius = radius.minimum(1.5 * (2 * gain + (best - x) ** 2).sqrt() + 2 * spacing)
 
     excess = problems.excess(nodes, values, best, f_best)
-    dips = _dips(excess, problems.rounding(f_best), most=2 * _VALLEYS)
+    dips = _dips(problems, nodes, excess, f_best, most=2 * _VALLEYS)
     dips &= (nodes - best).abs() > spacing / 2
     depth, column = excess.masked_fill(~dips, torch.inf).topk(_VALLEYS - 1, largest=False)
     centres = torch.cat([best, nodes.gather(1, column)], 1)
@@ -126,8 +126,12 @@ def _valleys(
     return row.contiguous(), centres[row, column, None], spacing[row]
 
 
-def _dips(excess: Tensor, rounding: Tensor, most: int) -> Tensor:
+def _dips(problems: _Problems, nodes: Tensor, excess: Tensor, f_best: Tensor, most: int) -> Tensor:
     """Marks the local minima along each row, and warns if there are too many to follow."""
+    # Nodes that are only a few floats apart make a staircase of any slope.
+    rounding = problems.rounding(f_best) + _EPS * nodes.abs() * (nodes - problems.x).abs().amax(
+        1, True
+    )
     padded = torch.nn.functional.pad(excess, (1, 1), value=torch.inf)
     dips = (excess <= padded[:, 2:]) & (excess + 16 * rounding < padded[:, :-2])
     if (dips.sum(1) > most).any():
@@ -146,7 +150,7 @@ def _zoom(problems: _Problems, best: Tensor, radius: Tensor) -> tuple[Tensor, Te
         best, f_best = problems.best(nodes, values)
         excess = problems.excess(nodes, values, best, f_best)
         if zoom < 2:  # the scan took this window for one valley
-            _dips(excess[:, 1:], problems.rounding(f_best), most=2)
+            _dips(problems, nodes[:, 1:], excess[:, 1:], f_best, most=2)
         # This δ leaves weight on the best three nodes or so.
         delta = excess.kthvalue(3, keepdim=True).values.nan_to_num(posinf=0).clamp(min=1e-300)
         shift = ((-excess / delta).softmax(1) * (nodes - best)).sum(1, keepdim=True)

@@ -132,8 +132,8 @@ class Tracer:
         with torch.enable_grad():
             if getattr(self._fn(self._trial.clone()), "requires_grad", False):
                 raise ValueError(
-                    "The penalty reads a parameter, but not its own argument. Write it as a function "
-                    "of the tensor that it is given, and register it on that parameter."
+                    "The penalty reads a parameter, but not its own argument. Write it as a "
+                    "function of the tensor that it is given, and register it on that parameter."
                 )
         return True
 
