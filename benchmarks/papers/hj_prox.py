@@ -126,7 +126,7 @@ def ista(run):
 
 
 def least_mixed_norm(a, b, w):
-    """Minimises ‖W x‖₁ subject to A x = b. With z = W x, it is a linear program in z's two signs."""
+    """Minimises ‖W x‖₁ subject to A x = b. With z = W x, it is a linear program in ±z."""
     mixed, size = torch.linalg.solve(w.double().T, a.double().T).T.numpy(), len(w)
     both = np.hstack([mixed, -mixed])
     z = scipy.optimize.linprog(np.ones(2 * size), A_eq=both, b_eq=b.numpy(), method="highs-ipm").x

@@ -84,3 +84,23 @@ def test_scaling_a_penalty_is_scaling_the_step(penalty):
     torch.testing.assert_close(3 * penalty(x), (3 * penalty)(x))
     scaled, longer = hj.prox(3 * penalty, x, 0.2), hj.prox(copy.deepcopy(penalty), x, 0.6)
     assert oracles.error(scaled, longer, x) <= 1e-3
+
+
+@pytest.mark.parametrize("penalty", EVERY_FORM, ids=lambda penalty: type(penalty).__name__)
+def test_work_follows_the_input_and_not_the_default_device(penalty):
+    x = normal(4, 3)
+    wanted = hj.prox(penalty, x, 0.5, sampler=VALUES_ONLY), penalty(x)
+    fresh = copy.deepcopy(penalty)
+    with torch.device("meta"):
+        found = hj.prox(fresh, x, 0.5, sampler=VALUES_ONLY), fresh(x)
+    torch.testing.assert_close(found, wanted)
+
+
+def test_a_first_use_in_inference_mode_does_not_spoil_later_ones():
+    x, matrix = normal(4, 3).float(), normal(2, 4)
+    penalty = R.Composed(R.L1(0.5), lambda w: matrix @ w) + R.GroupLasso(1.0, groups=[[0, 1], [1]])
+    with torch.inference_mode():
+        value = penalty(x)
+    assert penalty(x.requires_grad_()) == value
+    penalty(x).backward()
+    assert x.grad.any()

@@ -101,7 +101,9 @@ def test_running_out_warns_unless_no_tolerance_was_asked(name):
 def test_a_callback_sees_each_iterate_and_can_stop(name, capsys):
     seen = []
     solve = lasso_solvers()[name]
-    result = solve(ZERO, callback=lambda r: seen.append(r.x) or r.iterations == 4, progress=True)
+    result = solve(
+        ZERO, callback=lambda r: seen.append(r.x) or torch.tensor(r.iterations) == 4, progress=True
+    )
     assert result.iterations == len(seen) == 4
     assert not torch.equal(seen[0], seen[-1])
     assert "objective=" in capsys.readouterr().err

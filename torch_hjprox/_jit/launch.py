@@ -26,7 +26,12 @@ class Lookup:
     def __init__(self, values: Tensor) -> None:
         self.values = values.contiguous()
         size = len(values)
+        # A loop must never be given the address of memory that is not the host's.
+        self.address = self.values.data_ptr() if _is_plain(values) else None
         self.signature = ("lookup", values.dtype, size if size <= SMALL_TABLE else None)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Lookup, (self.values,)  # a copy has an address of its own
 
     def __getitem__(self, index: Any) -> Tensor:
         return self.values[index]
@@ -69,7 +74,8 @@ def _describe(value: Any, streams: list[Tensor], words: list[bytes]) -> Signatur
         words.append(struct.pack("d", value))
         return ("number",)
     if isinstance(value, Lookup):
-        words.append(struct.pack("q", value.values.data_ptr()))
+        words.append(struct.pack("q", value.address or 0))
+        streams.extend([value.values] if value.address is None else [])
         return value.signature
     if isinstance(value, Tensor):
         streams.append(value)

@@ -13,8 +13,8 @@ from torch.optim.optimizer import ParamsT
 from .._errors import real
 from ..regularizers._engine.operators import without_autocast, working_dtype
 from ..regularizers._engine.plan import ProxMap, plan
+from ..regularizers._engine.request import Site
 from ..regularizers._engine.shards import Shards, whole
-from ..regularizers._engine.terms import Site
 from ..regularizers.base import Penalty, Regularizer, Sum, as_regularizer, check_tensor
 from ..sampling.samplers import Sampler, check_sampler
 from . import checkpoint

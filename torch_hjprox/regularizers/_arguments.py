@@ -74,7 +74,7 @@ def _read(groups: Any) -> tuple[Tensor, Tensor]:
         raise TypeError(
             f"{advice}, but it holds {flat[0]!r}. For a mask, use mask.flatten().nonzero()[:, 0]."
         )
-    return torch.from_numpy(flat.astype(np.int64)), torch.tensor(sizes)
+    return torch.from_numpy(flat.astype(np.int64)), torch.tensor(sizes, device="cpu")
 
 
 def read_group_weights(group_weights: Any) -> Tensor:

@@ -44,7 +44,7 @@ class LinearMap:
             return self._known[place][1]
 
         assert self._function is not None
-        root, _ = record(self._function, to_device(torch.ones(x.shape), x.device))
+        root, _ = record(self._function, to_device(torch.ones(x.shape, device=x.device), x.device))
         if root is not None and self._known.get(place, (None,))[0] == root.key:
             return self._known[place][1]
         if root is None or not is_affine(lambda y: evaluate(root, y), trial_input(*place)):
@@ -77,9 +77,11 @@ def _read_matrix(matrix: Any, name: str) -> Tensor:
         if hasattr(matrix, "tocoo"):  # SciPy's
             coo = matrix.tocoo()
             where = torch.from_numpy(np.stack([coo.row, coo.col]))
-            matrix = torch.sparse_coo_tensor(where, coo.data, coo.shape, check_invariants=True)
+            matrix = torch.sparse_coo_tensor(
+                where, coo.data, coo.shape, device="cpu", check_invariants=True
+            )
         elif not isinstance(matrix, Tensor):
-            matrix = torch.tensor(np.array(matrix))
+            matrix = torch.from_numpy(np.array(matrix))
     except (TypeError, ValueError):
         raise TypeError(f"{name} must be a matrix or a function, but got {matrix!r}.") from None
     if matrix.ndim != 2 or matrix.is_complex():

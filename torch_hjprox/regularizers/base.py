@@ -137,7 +137,9 @@ class PlainFunction(Regularizer):
         check_tensor(x)
         if not self.weight:
             return x.new_zeros(())
-        return self.weight * torch.as_tensor(self._fn(x)).to(x).reshape(())
+        return self.weight * torch.as_tensor(self._fn(x), dtype=x.dtype, device=x.device).reshape(
+            ()
+        )
 
     def __str__(self) -> str:
         lines = []

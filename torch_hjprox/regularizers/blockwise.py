@@ -73,7 +73,7 @@ class Blockwise(Regularizer):
     def _values(self, points: Tensor) -> Tensor:
         copy = points.clone()  # fn may change its argument
         values = self._fn(copy.detach().cpu().numpy() if self._numpy else copy)
-        values = torch.tensor(values) if self._numpy else values
+        values = torch.tensor(values, device=points.device) if self._numpy else values
         if not isinstance(values, Tensor):
             raise TypeError(
                 f"fn must return a tensor, but returned {type(values).__name__}. For a function "

@@ -13,8 +13,9 @@ from . import _formulas as formulas
 from ._arguments import read_dims, resolve_dims
 from ._engine.composition import after
 from ._engine.groupings import Slices
+from ._engine.norms import NormTerm
 from ._engine.operators import Difference
-from ._engine.terms import ClosedForm, EntryTerm, NormTerm, Term
+from ._engine.terms import ClosedForm, EntryTerm, Term
 from ._maps import LinearMap
 from .base import Penalty, Regularizer, ScalarForm, as_regularizer, check_tensor
 

@@ -14,8 +14,9 @@ from . import _formulas as formulas
 from ._arguments import IndexGroups, read_dims, read_group_weights, resolve_dims
 from ._engine.groupings import Grouping, Slices
 from ._engine.latent import LatentTerm
+from ._engine.norms import NormTerm
 from ._engine.operators import Gather, Operator, to_device
-from ._engine.terms import ClosedForm, NormTerm, Term
+from ._engine.terms import ClosedForm, Term
 from .base import ScalarForm
 
 Groups = Iterable[Iterable[int]] | Tensor
@@ -78,6 +79,7 @@ class Groupwise(ScalarForm):
         )
         return [term]
 
+    @torch.inference_mode(False)  # what is cached may meet autograd later
     def _lay_out(self, x: Tensor) -> tuple[Operator | None, Grouping, Tensor | None]:
         weights = None if self._group_weights is None else to_device(self._group_weights, x.device)
         if self._groups is None:
@@ -86,7 +88,7 @@ class Groupwise(ScalarForm):
             self._check_count(math.prod(slices.norms_shape))
             return None, slices, None if weights is None else weights.view(slices.norms_shape)
         layout = self._groups.lay_out(x)
-        ones = to_device(torch.ones(len(self._groups)), x.device)
+        ones = to_device(torch.ones(len(self._groups), device=x.device), x.device)
         scales = layout.arrange(ones if weights is None else weights)
         return layout.operator, layout.grouping, None if (scales == 1).all() else scales
 

@@ -71,5 +71,10 @@ def on_each(penalty: Callable[[Tensor], Tensor], points: Tensor) -> Tensor:
     try:
         values = torch.vmap(penalty, randomness="different")(points)
     except (RuntimeError, ValueError):  # a real fault will come again
-        values = torch.stack([torch.as_tensor(penalty(point)) for point in points])
+        values = torch.stack(
+            [
+                torch.as_tensor(penalty(point), dtype=points.dtype, device=points.device)
+                for point in points
+            ]
+        )
     return values.reshape(len(points))

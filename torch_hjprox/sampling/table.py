@@ -248,7 +248,7 @@ def _segments(chain: _Chain, device: torch.device, *, even: bool) -> Segments:
     arrays = [*(column[~falls] for column in columns), *np.array([first, peak, last], np.int32)]
     lookups: list = [Lookup(torch.from_numpy(array).to(device)) for array in arrays]
     # Loop counts stay on the host.
-    depth = Lookup(torch.tensor([int(n).bit_length() for n in last - first]))
+    depth = Lookup(torch.tensor([int(n).bit_length() for n in last - first], device="cpu"))
     return Segments._make([*lookups, depth, len(first), bool(curvature.min() < 0), even])
 
 
@@ -257,7 +257,7 @@ def _as_one_basin(segments: Segments, chain: _Chain) -> tuple[float, Segments]:
     count, steepest = len(segments.low.values), float(segments.curvature.values.min())
     unbroken = count == len(chain.y) - 1  # nothing fell vertically
     first, last = (Lookup(segments.first.values.new_tensor([i])) for i in (0, count - 1))
-    depth = Lookup(torch.tensor([(count - 1).bit_length()]))
+    depth = Lookup(torch.tensor([(count - 1).bit_length()], device="cpu"))
     whole = segments._replace(
         first=first, peak=first, last=last, depth=depth, basins=1, bends_down=False
     )

@@ -106,7 +106,7 @@ def drive(
             goal.effort = 64 if k & (k - 1) == 0 or worst <= tol else effort
             result = Result(x.to(problem.dtype, copy=True), value, converged, k, history)
             show(result)
-            if (callback is not None and callback(result) is True) or converged:
+            if (callback is not None and _is_true(callback(result))) or converged:
                 return result
     if tol > 0:
         warnings.warn(
@@ -116,6 +116,12 @@ def drive(
             stacklevel=3,
         )
     return result
+
+
+def _is_true(answer: Any) -> bool:
+    """Whether a callback said True, and did not merely pass on some other call's result."""
+    is_flag = isinstance(answer, bool) or "bool" in str(getattr(answer, "dtype", ""))
+    return is_flag and bool(answer)
 
 
 @contextlib.contextmanager

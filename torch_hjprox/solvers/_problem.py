@@ -12,7 +12,7 @@ from torch import Tensor
 from .._errors import real
 from ..regularizers._engine.operators import trial_input, working_dtype
 from ..regularizers._engine.plan import plan
-from ..regularizers._engine.terms import Goal, Site
+from ..regularizers._engine.request import Goal, Site
 from ..regularizers.base import Penalty, as_regularizer, check_finite
 from ..sampling.samplers import MonteCarloSampler, Sampler, check_sampler
 

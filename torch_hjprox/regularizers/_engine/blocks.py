@@ -15,7 +15,8 @@ from ...sampling.draws import generator
 from ...sampling.samplers import AdaptiveSampler
 from ...sampling.scalar import Step
 from .operators import to_device
-from .terms import Request, Term
+from .request import Request
+from .terms import Term
 
 LARGEST_BLOCK = 256
 """The most entries that an opaque block may have."""

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from ...sampling.scalar import Step
 from .operators import Diagonal, Operator, chain
-from .terms import EntryTerm, Request, Term
+from .request import Request
+from .terms import EntryTerm, Term
 
 
 def after(term: Term, operator: Operator | None, offset: Tensor | None) -> Term:

@@ -9,7 +9,8 @@ from torch import Tensor
 from ..._errors import warn_inaccurate
 from ...sampling.scalar import Step
 from . import admm, duals
-from .terms import Request, Term
+from .request import Request
+from .terms import Term
 
 DEFAULT_TOL = 1e-4
 _MOST_ITERATIONS, _MOST_INEXACT_ITERATIONS = 5000, 300

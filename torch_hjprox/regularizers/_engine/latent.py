@@ -17,8 +17,10 @@ from ...sampling.scalar import Step
 from . import admm, effort
 from .groupings import Grouping
 from .normal_equations import dot
+from .norms import NormTerm
 from .operators import Gather, to_device
-from .terms import NormTerm, Request, Term
+from .request import Request
+from .terms import Term
 
 _VALUE_TOL, _VALUE_WARNING, _MOST_REWEIGHTINGS = 1e-6, 1e-3, 3000
 

@@ -54,8 +54,8 @@ class NormalEquations:
             matrix.diagonal().add_(self._mass.flatten() if isinstance(self._mass, Tensor) else 1)
             self._cholesky = torch.linalg.cholesky_ex(matrix)[0]  # a run that is NaN stays so
             return
-        uneven = self._axes and isinstance(self._mass, Tensor)
-        self._diagonal = torch.as_tensor(self._mass).median() if uneven else self._mass
+        mass = self._mass
+        self._diagonal = mass.median() if self._axes and isinstance(mass, Tensor) else mass
         for rho, operator in zip(rhos, self._operators, strict=True):
             self._diagonal = self._diagonal + rho * self._in_basis(operator)
 
@@ -131,7 +131,9 @@ class _DenseAxis:
     """The eigenvectors of ``DᵀD``, for differences of one order along the last dimension."""
 
     def __init__(self, size: int, order: int, dtype: torch.dtype, device: torch.device) -> None:
-        _, singular, rows = torch.linalg.svd(torch.eye(size, dtype=torch.float64).diff(order, 0))
+        _, singular, rows = torch.linalg.svd(
+            torch.eye(size, dtype=torch.float64, device="cpu").diff(order, 0)
+        )
         self.order, self._rows = order, rows.to(device, dtype)
         self._values = torch.nn.functional.pad(singular**2, (0, order)).to(device, dtype)
 

@@ -47,7 +47,8 @@ class Operator:
 
 def trial_input(shape: tuple[int, ...], device: torch.device, seed: int = 0) -> Tensor:
     """A fixed random tensor, in the most precise dtype that the device has."""
-    x = torch.randn(shape, generator=torch.Generator().manual_seed(seed), dtype=torch.float64)
+    generator = torch.Generator("cpu").manual_seed(seed)
+    x = torch.randn(shape, generator=generator, dtype=torch.float64, device="cpu")
     return to_device(x, device)
 
 
@@ -166,6 +167,7 @@ class Matrix(Operator):
         """``Kᵀ u``."""
         return (self._pair(u.dtype)[1] @ u).view(self.shape)
 
+    @torch.inference_mode(False)  # what is cached may meet autograd later
     def _pair(self, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
         if dtype not in self._forms:
             matrix = self._matrix.to(self.device, dtype)

@@ -15,8 +15,9 @@ from ...sampling.scalar import Step
 from .effort import solve_
 from .memory import Memory
 from .operators import without_autocast
+from .request import Goal, Request, Site
 from .shards import Shards
-from .terms import Fused, Goal, Request, Site, Term
+from .terms import Fused, Term
 
 if TYPE_CHECKING:
     from ..base import Regularizer

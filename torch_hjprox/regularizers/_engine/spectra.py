@@ -10,7 +10,8 @@ from torch import Tensor
 
 from ...sampling.scalar import Step
 from .operators import to_device, working_dtype
-from .terms import Request, ScalarTerm
+from .request import Request
+from .terms import ScalarTerm
 
 
 @dataclass(kw_only=True, eq=False)

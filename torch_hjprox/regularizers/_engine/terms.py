@@ -15,49 +15,9 @@ from torch import Tensor
 from ..._jit import launch
 from ...sampling.samplers import AdaptiveSampler
 from ...sampling.scalar import ScalarFunction, ScalarSolver, Step
-from .groupings import Grouping, Slices
 from .memory import Memory
 from .operators import Operator
-
-_NEWTON_STEPS = 5
-
-
-class Site(NamedTuple):
-    """Where a prox is being taken, which is all that random draws may depend on."""
-
-    step: int = 1
-    position: int = 0
-
-
-@dataclass
-class Goal:
-    """What an outer solver asks of the coupled proxes inside it, and what they report back."""
-
-    iteration: int = 1
-    tol: float = 0.1
-    effort: int = 2  # the most inner iterations; the next call goes on from there
-    error: float = 0.0
-
-
-class Request(NamedTuple):
-    """What the caller asked for."""
-
-    sampler: AdaptiveSampler | None
-    device: torch.device
-    site: Site
-    training: bool
-    goal: Goal | None = None
-    nested: bool = False  # whether a coupled solver is the caller, and does its own judging
-
-    @property
-    def casual(self) -> bool:
-        """Whether the prox may be left unfinished, for the next training step to carry on."""
-        return self.training and self.tol is None
-
-    @property
-    def tol(self) -> float | None:
-        """The tolerance, if the user set one."""
-        return None if self.sampler is None else self.sampler.tol
+from .request import Request
 
 
 class Fused(NamedTuple):
@@ -214,73 +174,3 @@ class EntryTerm(ScalarTerm):
             return None
         kernel, arguments = self.solver.reader(v, step and step * self.weight)
         return Fused(kernel, self.weight, arguments)
-
-
-@dataclass(kw_only=True, eq=False)
-class NormTerm(ScalarTerm):
-    """A function of the norm of each of some disjoint groups."""
-
-    grouping: Grouping
-
-    rank = 1
-
-    def value(self, v: Tensor) -> Tensor:
-        """The term's value."""
-        return self._total(self.grouping.norms(v))
-
-    def prox_(self, v: Tensor, step: Step) -> None:
-        """Gives each group the prox of its norm as its new norm."""
-        if isinstance(step, Tensor):
-            self._prox_in_metric_(v, step)
-            return
-        norms = self.grouping.norms(v)
-        new = self._inwards(self._prox_of(norms, step), norms, v.dtype)
-        scale = torch.empty_like(norms)
-        launch(_ratio, [scale], new, norms)
-        v.mul_(self.grouping.spread(scale))
-        if not self.solver.convex:
-            # A zero group may be pushed outwards, in any direction. Take the diagonal.
-            fill = torch.where(norms == 0, new / self.grouping.sizes**0.5, 0)
-            v.add_(self.grouping.spread(fill.to(v.dtype)))
-
-    def is_local(self, cut_dims: set[int]) -> bool:
-        """Whether its groups are all alike, and none is cut."""
-        slices = self.grouping if isinstance(self.grouping, Slices) else None
-        return self.scales is None and slices is not None and cut_dims.isdisjoint(slices.across)
-
-    def _prox_in_metric_(self, v: Tensor, steps: Tensor) -> None:
-        """The prox with a step ``t`` for each entry, which is ``v · r / (r + t·p)``.
-
-        Here ``r`` is the new norm and ``p`` the slope there, and ``‖v / (r + t·p)‖ = 1``. Newton's
-        method replaces that by a line, ``r + step·p = norm``, which is a scalar prox problem. It
-        starts from ``r = 0``, where the line tells exactly whether the group vanishes.
-        """
-        sums, spread, squares = self.grouping.sums, self.grouping.spread, v.square()
-        steps = steps.to(v.dtype)
-        # Only the ratio of r to p counts, so both are kept in units of the norm.
-        p = self.grouping.sizes / sums(steps).double()
-        r = torch.zeros_like(p)
-        for k in range(_NEWTON_STEPS + 1):
-            line = torch.addcmul(spread(r.to(v.dtype)), steps, spread(p.to(v.dtype))).clamp_(
-                min=1e-12
-            )
-            if k == _NEWTON_STEPS:
-                break
-            shares = squares / line.pow_(3)
-            mass = sums(shares).double()
-            step = torch.where(mass > 0, sums(shares.mul_(steps)) / mass, 1)
-            norm = mass.sqrt() * (r + step * p).clamp(min=0) ** 1.5
-            new = self._prox_of(norm, step)
-            r = torch.where(norm > 0, new / norm, (new != 0).to(new.dtype))
-            p = (1 - r) / step
-        v.mul_(spread(r.to(v.dtype)) / line)
-        if self.solver.constrained:
-            self.prox_(v, 1e-30)
-
-    def _reads_like(self, other: Any) -> bool:
-        return self.grouping == other.grouping
-
-
-def _ratio(new: Tensor, old: Tensor) -> Tensor:
-    # A norm can underflow to 0 with entries that are not.
-    return torch.where(old > 0, new / old, (new != 0).to(new.dtype))

@@ -57,7 +57,9 @@ class Probes:
     def __init__(self, shape: tuple[int, ...], device: torch.device) -> None:
         self.random = trial_input(shape, device)
         self.zero = torch.zeros_like(self.random)
-        self.counting = to_device(torch.arange(1, math.prod(shape) + 1), device).view(shape)
+        self.counting = to_device(
+            torch.arange(1, math.prod(shape) + 1, device=device), device
+        ).view(shape)
 
     def copied(self, linear: Function) -> Tensor | None:
         """The entry that each of the image's copies, or −1 for zero; None if it is no copy."""

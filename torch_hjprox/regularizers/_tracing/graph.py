@@ -37,6 +37,7 @@ class Constant:
     def __repr__(self) -> str:
         return self.key.hex()
 
+    @torch.inference_mode(False)  # what is cached may meet autograd later
     def like(self, x: Tensor) -> Tensor:
         """The tensor, as precise as ``x`` if it is floating point."""
         if (place := (x.dtype, x.device)) not in self._casts:

@@ -116,7 +116,7 @@ def _in_simpler_terms(
         return _entrywise(aten.sqrt.default, _entrywise(aten.add.Tensor, *squares))
     if name in ("mse_loss", "smooth_l1_loss", "huber_loss"):
         a, b, reduction, width = arguments(None, None, 1, 1.0)
-        gap, zero = _entrywise(aten.sub.Tensor, a, b), Constant(torch.zeros(()))
+        gap, zero = _entrywise(aten.sub.Tensor, a, b), Constant(torch.zeros((), device="cpu"))
         if name == "mse_loss":
             each = _entrywise(aten.pow.Tensor_Scalar, gap, 2)
         else:

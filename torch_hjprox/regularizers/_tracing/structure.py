@@ -18,9 +18,10 @@ import torch
 from torch import Tensor
 
 from .._engine.groupings import Slices, lay_out_indices, lay_out_labels
+from .._engine.norms import NormTerm
 from .._engine.operators import Gather
 from .._engine.spectra import SpectralTerm
-from .._engine.terms import EntryTerm, NormTerm, Term
+from .._engine.terms import EntryTerm, Term
 from .affine import Affine, Probes, recognise
 from .graph import Node, evaluate, scalar_function, walk
 

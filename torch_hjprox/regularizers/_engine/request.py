@@ -1,0 +1,48 @@
+"""Who is asking for a prox, and how good an answer they need."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+
+from ...sampling.samplers import AdaptiveSampler
+
+
+class Site(NamedTuple):
+    """Where a prox is being taken, which is all that random draws may depend on."""
+
+    step: int = 1
+    position: int = 0
+
+
+@dataclass
+class Goal:
+    """What an outer solver asks of the coupled proxes inside it, and what they report back."""
+
+    iteration: int = 1
+    tol: float = 0.1
+    effort: int = 2  # the most inner iterations; the next call goes on from there
+    error: float = 0.0
+
+
+class Request(NamedTuple):
+    """What the caller asked for."""
+
+    sampler: AdaptiveSampler | None
+    device: torch.device
+    site: Site
+    training: bool
+    goal: Goal | None = None
+    nested: bool = False  # whether a coupled solver is the caller, and does its own judging
+
+    @property
+    def casual(self) -> bool:
+        """Whether the prox may be left unfinished, for the next training step to carry on."""
+        return self.training and self.tol is None
+
+    @property
+    def tol(self) -> float | None:
+        """The tolerance, if the user set one."""
+        return None if self.sampler is None else self.sampler.tol
