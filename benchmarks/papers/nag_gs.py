@@ -46,7 +46,7 @@ class Problem:
         """The smooth part."""
         return ((self.a @ x.flatten() - self.b).square().sum() + RIDGE * x.square().sum()) / 2
 
-    def solve(self, method, step, alpha=None, gamma=None, sampler=None, most=MOST):
+    def solve(self, method, step, alpha=None, gamma=None, product=None, sampler=None, most=MOST):
         """Runs a method until it is within `GAP`. Steps are in units of 1 / L."""
         options = {"sampler": sampler, "tol": 0, "max_iterations": most}
         options["callback"] = lambda result: not GAP < result.objective - self.least < 1e6
@@ -56,7 +56,7 @@ class Problem:
             ridge = R.ElasticNet(0.0, RIDGE)
             if isinstance(self.penalty, R.GroupLasso):
                 ridge = R.Groupwise(lambda norm: norm**2 / 2, RIDGE, dim=0)
-            options["dual_step_size"] = alpha / step
+            options["dual_step_size"] = product / step  # so that τ σ L is the product
             return solvers.primal_dual(self.penalty + ridge, fit, self.a, self.zero, **options)
         if method == "Prox-NAG-GS":
             return solvers.nag_gs(
@@ -76,7 +76,7 @@ RANGES = {
     "ISTA": {"step": (0.3, 4)},
     "FISTA": {"step": (0.3, 4)},
     "FISTA, restarted": {"step": (0.3, 4)},
-    "Chambolle-Pock": {"step": (0.3, 50), "alpha": (0.3, 2)},
+    "Chambolle-Pock": {"step": (0.3, 50), "product": (0.3, 2)},
     "Prox-NAG-GS": {"step": (0.5, 50), "alpha": (0.05, 5), "gamma": (0.3, 10)},
 }
 
@@ -87,7 +87,7 @@ def tune(problems, method, trials):
             k: trial.suggest_float(k, *ends, log=True) for k, ends in RANGES[method].items()
         }
         # The second problem gets a longer step, or the tuner would settle on the edge of stability.
-        longer = {**settings, "step": 1.2 * settings["step"]}
+        longer = {k: 1.2 * v if k in ("step", "product") else v for k, v in settings.items()}
         return sum(p.cost(method, **s) for p, s in zip(problems, (settings, longer), strict=False))
 
     optuna.logging.set_verbosity(optuna.logging.WARNING)

@@ -26,7 +26,7 @@ class HJProxAdam(ProxOptimizer):
     gradient. The prox takes the same ``t``, so the minimiser stays that of ``loss + penalty``.
     Without a penalty it matches AdamW step for step. The model always holds the sparse weights.
 
-    Under coupled terms, no weight's ``t`` is more than four times that of a typical one. Under
+    Under coupled terms, no weight's ``t`` is more than twice that of a typical one. Under
     `Spectral` or `LatentGroupLasso`, a whole tensor shares one. Neither moves the minimiser.
 
     Args:

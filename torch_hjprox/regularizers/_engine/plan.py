@@ -85,7 +85,7 @@ class ProxMap:
             return metric
         typical = float(metric.mean() if self.shards is None else self.shards.mean(metric))
         # The longest step sets the pace of the dual variables.
-        return typical if uniform else metric.clamp_(min=typical / 4)
+        return typical if uniform else metric.clamp_(min=typical / 2)
 
     def apply_(self, x: Tensor, step: Step, state: dict[str, Any]) -> None:
         """Replaces ``x`` by its prox, keeping any warm start in ``state``."""
