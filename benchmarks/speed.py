@@ -1,10 +1,11 @@
 """The cost of a training step, as a ratio to a peer in the same run. Penalties are values only."""
 
 import argparse
-import resource
+import re
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import torch
 from torch.nn.functional import softshrink
@@ -112,11 +113,16 @@ def coupled_rows(scale):
 def peak_bytes(name, size):
     """How far building a penalty and taking steps raises the peak memory, per weight."""
     ours((40, 1000), COUPLED[name](40_000))()
-    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    before = peak_so_far()
     step = ours((size // 1000, 1000), COUPLED[name](size))
     for _ in range(3):
         step()
-    return round(1024 * (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / size)
+    return round((peak_so_far() - before) / size)
+
+
+def peak_so_far():
+    """In bytes, on Linux. The figure from getrusage would include the parent process's peak."""
+    return 1024 * int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1])
 
 
 def first_step():

@@ -59,7 +59,7 @@ def _words(cells):
 
 def read_expression(path, label="label"):
     """Returns the genes' names, a matrix with a row per sample, and the samples' outcomes."""
-    rows, _ = read_rows(path, ",;\t|")
+    rows, delimiter = read_rows(path, ",;\t|")
     start = next(
         (i for i, (_, cells) in enumerate(rows) if label.upper() in map(str.upper, cells)), None
     )
@@ -91,7 +91,9 @@ def read_expression(path, label="label"):
     if not columns:
         raise BadFile(f"{path} has no genes beside {label!r}. Give it a column per gene.")
     cells = [cell for column in columns.values() for _, cell in column]
-    comma = any("," in cell for cell in cells) and not any("." in cell for cell in cells)
+    # 1,234 could be either. It takes semicolons, or a number such as 0,5, to make it a fraction.
+    telling = (c for c in cells if "," in c and not re.fullmatch(r"-?[1-9]\d{0,2}(,\d{3})+", c))
+    comma = (delimiter == ";" or any(telling)) and not any("." in cell for cell in cells)
     x = [[_number(path, name, *cell, comma) for cell in column] for name, column in columns.items()]
     classes = sorted({cell.upper() for _, cell in outcome})
     if len(classes) == 2 and _words(classes) == 2:

@@ -2,6 +2,7 @@
 
 import functools
 import re
+import sys
 
 import custom_penalty
 import mnist
@@ -99,6 +100,7 @@ def test_pathway_files_as_people_save_them(save, tmp_path, capsys):
     [
         (TABLE.replace("1.5", "NA", 1), GMT, "line 2, column D: 'NA' is not a number"),
         (TABLE.replace(".", ","), GMT, "separate values by semicolons"),
+        ('label,A\n0,950\n1,"1,611"\n0,7\n', GMT, "thousands separators"),
         (TABLE.replace("label", "status"), GMT, "--label"),
         (TABLE.replace("B", "A"), GMT, "two columns named 'A'"),
         (TABLE, "Path\tna\tENSG01\n", "same kind of identifier"),
@@ -136,6 +138,7 @@ def test_the_papers_experiments(part, tmp_path):
         assert adaptive_iterations <= 1.2 * iterations
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="peak memory is read from /proc")
 def test_the_other_benchmarks(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(speed, "in_new_process", lambda call: eval(call, vars(speed)))
     speed.main(["--quick"])

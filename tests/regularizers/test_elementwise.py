@@ -77,6 +77,14 @@ def test_float32_is_within_a_few_roundings(penalty, formula, step, count):
     assert torch.equal(p == 0, exact == 0)
 
 
+@pytest.mark.parametrize("step", [1e-10, 1e-16])
+def test_the_steps_at_the_end_of_a_schedule(step):
+    x = decades(50_000, -16, -6)
+    p, exact = hj.prox(R.Lq(1.0), x, step), oracles.half(x, step)
+    assert error(p, exact, x) <= 1e-5
+    assert torch.equal(p == 0, exact == 0)
+
+
 @pytest.mark.parametrize("weight", [0.1, 0.3, 1.0, 1e-4])
 def test_an_input_on_the_threshold_gives_zero(weight):
     x = torch.tensor([weight, -weight, 0.0], dtype=torch.float64)

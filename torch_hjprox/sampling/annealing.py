@@ -58,7 +58,8 @@ def schedule(size: int, tol: float | None, budget: int | None, *, warm: bool) ->
         # The start and the search for zeros take about three rounds' worth.
         most = max(budget // (2 * pairs + 2) - 3, 1)
         rounds = most if tol is None else min(rounds, most)
-    end = min(max(per_round * rounds, 3), _COLDEST)
+    # The first few e-folds need no learning of the shape, so even a short run takes them.
+    end = min(max(per_round * rounds, 5 + 0.3 * per_round * rounds), _COLDEST)
     return Schedule(pairs, rounds, 0.0, end, min(most, 3 * rounds))
 
 

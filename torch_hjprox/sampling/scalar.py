@@ -90,7 +90,7 @@ class ScalarSolver:
         self._table: Table | None = tabulate(
             self._on_host, self._tol, budget or _DEFAULT_BUDGET, hints, device
         )
-        self._curve: tuple[float, Curve] | None = None
+        self._curve: tuple[tuple[float, torch.dtype], Curve] | None = None
 
         corners = np.zeros(0) if self._table is None else self._table.corners
         corners = corners[np.argsort(np.abs(corners))][:32]
@@ -155,11 +155,12 @@ class ScalarSolver:
         assert self._table is not None
         gentle = step is not None and step < self._table.gentle_step
         segments = self._table.as_one_basin if gentle else self._table.segments
-        if step is None or self._table.size <= _SHORT_TABLE or x.numel() < _MANY_ENTRIES:
+        short = self._table.size <= _SHORT_TABLE and segments.basins == 1
+        if step is None or short or x.numel() < _MANY_ENTRIES:
             return look_up, (segments,)
         cached = self._curve
-        if cached is None or cached[0] != step:
-            cached = self._curve = step, sample_curve(segments, step, self._tol)
+        if cached is None or cached[0] != (step, x.dtype):
+            cached = self._curve = (step, x.dtype), sample_curve(segments, step, self._tol, x.dtype)
         return follow, (segments, cached[1])
 
     def _read(self, x: Tensor, step: Step) -> None:
