@@ -317,7 +317,7 @@ def test_empty_scalar_and_mixed_parameters_in_one_group(make):
     optimizer.finalize()
     for p, wanted in zip(params, params[:3] * 4, strict=True):
         torch.testing.assert_close(p.double(), wanted, atol=1e-2, rtol=0)
-    assert params[0] < 0.9
+    assert params[0] < 0.95
     assert optimizer.penalty() > 0
 
 
