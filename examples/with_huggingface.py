@@ -8,7 +8,7 @@ from torch_hjprox import regularizers as R
 from torch_hjprox.integrations.transformers import ProximalWeights
 
 
-def train(folder, optimizer=hj.HJProxAdam, resume=None, **arguments):
+def train(folder, optimizer=hj.HJProxAdam, strength=1e-4, resume=None, **arguments):
     torch.manual_seed(0)
     config = transformers.BertConfig(
         vocab_size=20,
@@ -24,7 +24,7 @@ def train(folder, optimizer=hj.HJProxAdam, resume=None, **arguments):
     # HJProxSGD and HJProxAdam need no callback.
     callbacks = [ProximalWeights()] if optimizer in (hj.ProxNAGGS, hj.HJDYS) else []
     optimizer = optimizer(model.parameters(), lr=0.02)
-    optimizer.register(weight, R.L1(0.05) + R.GroupLasso(0.05, dim=0))
+    optimizer.register(weight, R.L1(strength) + R.GroupLasso(strength, dim=0))
 
     trainer = transformers.Trainer(
         model,

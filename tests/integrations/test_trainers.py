@@ -5,6 +5,8 @@ import torch
 from runs import MAKERS, assert_same_bits
 from safetensors.torch import load_file
 
+import torch_hjprox as hj
+
 pytestmark = [
     pytest.mark.parametrize("cls", MAKERS, ids=lambda cls: cls.__name__),
     pytest.mark.xdist_group("trainers"),
@@ -38,16 +40,17 @@ WEIGHT = "bert.encoder.layer.0.intermediate.dense.weight"
 def test_huggingface(cls, tmp_path):
     from with_huggingface import train
 
-    trainer = train(tmp_path / "unbroken", cls)
+    strength = 1e-4 if cls is hj.HJProxAdam else 0.05  # to zero some of the layer in a few steps
+    trainer = train(tmp_path / "unbroken", cls, strength)
     validated = {
         log["step"]: log["eval_zeros"] for log in trainer.state.log_history if "eval_zeros" in log
     }
     final = load_file(tmp_path / "unbroken/final/model.safetensors")
-    assert zeros(final[WEIGHT]) == validated[16] > 0.1
+    assert 1 > zeros(final[WEIGHT]) == validated[16] > 0.1
     halfway = tmp_path / "unbroken/checkpoint-8"
     assert zeros(load_file(halfway / "model.safetensors")[WEIGHT]) == validated[8]
 
-    train(tmp_path / "resumed", cls, resume=str(halfway))
+    train(tmp_path / "resumed", cls, strength, resume=str(halfway))
     assert_same_bits(load_file(tmp_path / "resumed/final/model.safetensors"), final)
 
 
@@ -59,7 +62,7 @@ def test_huggingface_ends_on_its_best_checkpoint(cls, tmp_path):
         "greater_is_better": False,
         "save_strategy": "best",
     }
-    trainer = train(tmp_path, cls, load_best_model_at_end=True, **options)
+    trainer = train(tmp_path, cls, 0.05, load_best_model_at_end=True, **options)
     assert trainer.state.best_global_step < 16
     best = load_file(f"{trainer.state.best_model_checkpoint}/model.safetensors")
     assert_same_bits(load_file(tmp_path / "final/model.safetensors")[WEIGHT], best[WEIGHT])
