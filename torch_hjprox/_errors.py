@@ -61,6 +61,16 @@ def integer(name: str, value: Any, *, at_least: int | None = None) -> int:
     return int(value)
 
 
+def check_values(values: Tensor) -> Tensor:
+    """Returns a penalty's values at some samples, if none is NaN or ``-inf``."""
+    if not (values > -math.inf).all():
+        raise ValueError(
+            "The penalty returned NaN or -inf near the input. It must be bounded below, and "
+            "return inf outside its domain."
+        )
+    return values
+
+
 class Real:
     """An attribute that `real` checks whenever it is set.
 

@@ -167,9 +167,6 @@ class Lanes:
     def __neg__(self) -> Lanes:
         return self * -1
 
-    def __invert__(self) -> Lanes:
-        return self == 0
-
     def _intrinsic(self, name: str) -> Lanes:
         kind = vector(self.dtype)
         register = self.code.call(kind, f"{name}.{suffix(self.dtype)}", (kind, self.register))

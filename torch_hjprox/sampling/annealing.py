@@ -16,6 +16,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._errors import check_values
 from .feasible import inner_point
 
 _ENTRIES_PER_BATCH = 2**20
@@ -146,13 +147,7 @@ class _Cloud:
         return torch.randn(shape, generator=self._generator, dtype=x.dtype, device=x.device)
 
     def _values(self, points: Tensor) -> Tensor:
-        values = self._f(points)
-        if not (values > -math.inf).all():
-            raise ValueError(
-                "The penalty returned NaN or -inf near the input. It must be bounded below, and "
-                "return inf outside its domain."
-            )
-        return values
+        return check_values(self._f(points))
 
     def _at(self, shifts: Tensor) -> Tensor:
         return self._values(torch.addcmul(self._x[:, None], self._unit[:, None], shifts))

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._errors import warn_inaccurate
+from .._errors import check_values, warn_inaccurate
 
 _ENTRIES_PER_BATCH = 2**21
 _FEWEST_EFFECTIVE = 5
@@ -39,12 +39,7 @@ def estimate(
     for start in range(0, num_samples, batch):
         shape = (min(batch, num_samples - start), *x.shape)
         noise = torch.randn(shape, generator=generator, dtype=x.dtype, device=x.device)
-        scores = -values(x + spread * noise).double() / delta
-        if not (scores < math.inf).all():
-            raise ValueError(
-                "The penalty returned NaN or -inf near the input. It must be bounded below, and "
-                "return inf outside its domain."
-            )
+        scores = -check_values(values(x + spread * noise).double() / delta)
         if (new_top := max(top, float(scores.max()))) == -math.inf:
             continue
         weights, fade, top = (scores - new_top).exp(), math.exp(top - new_top), new_top

@@ -11,7 +11,7 @@ from .._errors import real
 from ..optim import rules
 from ..regularizers.base import Penalty
 from ._driver import MOST_ITERATIONS, TOL, Callback, Iterate, Residual, Result, drive, norm
-from ._problem import Loss, Problem, Samplers, Schedule, scheduled
+from ._problem import Loss, Problem, Samplers, Schedule, scheduled, total
 from ._steps import Backtracking, Momentum
 
 
@@ -106,9 +106,7 @@ def proximal_gradient(
             yield Iterate([z], [Residual(norm(z - y) / step, norm(gradient), norm(z) / step)])
             momentum.land(z)
 
-    def objective(x: Tensor) -> Tensor:
-        return smooth(x) + term.value(x).double()
-
+    objective = total(smooth, term.value)
     return drive(iterates(problem.x0), problem, objective, tol, max_iterations, callback, progress)
 
 
@@ -156,8 +154,6 @@ def nag_gs(
             if (moved := norm(x - before)) > 1e-4 * norm(x):
                 curvature = max(0.99 * curvature, norm(gradient - old) / moved)
 
-    def objective(x: Tensor) -> Tensor:
-        return smooth(x) + term.value(x).double()
-
+    objective = total(smooth, term.value)
     method = iterates(problem.x0, gamma)
     return drive(method, problem, objective, tol, max_iterations, callback, progress)

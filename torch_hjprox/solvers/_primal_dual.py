@@ -17,7 +17,7 @@ from ..regularizers._maps import LinearMap
 from ..regularizers._tracing.affine import Affine
 from ..regularizers.base import Penalty, check_finite
 from ._driver import MOST_ITERATIONS, TOL, Callback, Iterate, Residual, Result, drive, norm
-from ._problem import Problem, Samplers, Schedule
+from ._problem import Problem, Samplers, Schedule, total
 from ._steps import Balance
 
 
@@ -56,9 +56,7 @@ def primal_dual(
     image = LinearMap(operator).on(problem.x0)
     first, second = problem.term(f), problem.term(g, image(problem.x0))
 
-    def objective(x: Tensor) -> Tensor:
-        return first.value(x).double() + second.value(image(x))
-
+    objective = total(first.value, lambda x: second.value(image(x)))
     method = _iterates(problem.x0, first.prox_, second.prox_, image, step_size, dual_step_size)
     return drive(method, problem, objective, tol, max_iterations, callback, progress)
 

@@ -30,6 +30,11 @@ def scheduled(name: str, value: Schedule) -> Callable[[int], float]:
     return at
 
 
+def total(*parts: Callable[[Tensor], Any]) -> Callable[[Tensor], float]:
+    """The sum of some functions, added up in float64."""
+    return lambda x: sum(float(part(x)) for part in parts)
+
+
 class Term:
     """A regularizer and its sampler, for one solve. Its prox is warm-started from call to call."""
 

@@ -12,7 +12,7 @@ from torch import Tensor
 from ..optim import rules
 from ..regularizers.base import Penalty
 from ._driver import MOST_ITERATIONS, TOL, Callback, Iterate, Residual, Result, drive, norm
-from ._problem import Loss, Problem, Samplers, Schedule
+from ._problem import Loss, Problem, Samplers, Schedule, total
 from ._steps import Backtracking, Balance, Momentum
 
 
@@ -68,9 +68,7 @@ def davis_yin(
             )
             momentum.on &= k - best_at < 100 + k // 4
 
-    def objective(x: Tensor) -> Tensor:
-        return smooth(x) + first.value(x).double() + second.value(x)
-
+    objective = total(smooth, first.value, second.value)
     return drive(iterates(problem.x0), problem, objective, tol, max_iterations, callback, progress)
 
 
@@ -106,9 +104,7 @@ def douglas_rachford(
             rules.davis_yin_forward(y, z, u, step, level, second.prox_)
             yield _finish(y, z, u, step, first.prox_, 0.0)
 
-    def objective(x: Tensor) -> Tensor:
-        return first.value(x).double() + second.value(x)
-
+    objective = total(first.value, second.value)
     return drive(iterates(problem.x0), problem, objective, tol, max_iterations, callback, progress)
 
 
