@@ -239,3 +239,9 @@ def test_lower_precisions_and_a_dimension_too_short_to_differ(dtype):
 def test_bad_arguments(make, message):
     with pytest.raises((ValueError, TypeError), match=message):
         hj.prox(make(), torch.ones(2, 3), 1.0)
+
+
+def test_a_matrix_with_no_rows_penalises_nothing():
+    x, penalty = normal(3), R.Composed(R.L1(1.0), torch.ones(0, 3))
+    assert penalty(x) == 0
+    assert torch.equal(hj.prox(penalty, x, 1.0), x)

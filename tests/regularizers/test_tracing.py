@@ -260,3 +260,11 @@ def test_a_function_may_be_switched_off_but_may_not_read_the_model_instead():
     weight = torch.nn.Parameter(X[:2])
     with pytest.raises(ValueError, match="not its own argument"):
         hj.prox(lambda _: weight.abs().sum(), weight, 1.0)
+
+
+def test_a_constraint_that_branches_is_not_taken_for_a_constant():
+    def box(w):
+        return 0.0 if ((w >= 0.2) & (w <= 0.9)).all() else math.inf
+
+    x = torch.tensor([2.0, 0.5], dtype=torch.float64)
+    assert error(hj.prox(box, x, 1.0), x.clamp(0.2, 0.9), x) <= 1e-3

@@ -56,19 +56,14 @@ class LinearMap:
         return self._known[place][1]
 
     def _of_matrix(self, matrix: Tensor, x: Tensor) -> Affine:
-        rows, columns = matrix.shape
+        columns = matrix.shape[1]
         if columns != x.numel() and not (x.ndim == 2 and columns == len(x)):
             raise ValueError(
                 f"{self._name} has {columns} columns, but the tensor has shape {tuple(x.shape)}. "
                 "It needs one for each entry, or for each row of a matrix. For any other product, "
                 "pass a function."
             )
-        shape = (rows,) if columns == x.numel() else (rows, x.shape[1])
-        return (
-            recognise(Matrix(matrix, x.shape, x.device), x.shape, x.device)
-            if rows
-            else Affine(None, None, shape)
-        )
+        return recognise(Matrix(matrix, x.shape, x.device), x.shape, x.device)
 
 
 def _read_matrix(matrix: Any, name: str) -> Tensor:

@@ -127,7 +127,8 @@ class Tracer:
     def _is_constant(self, value: float) -> bool:
         """Whether the function ignores its argument, as one that is switched off for now does."""
         others = (scale * self._trial.abs() for scale in (0, -1e-3, 1e3))
-        if any(self._record(x)[1] != value for x in others):
+        # One that is infinite at all of these is a constraint whose set they missed.
+        if not math.isfinite(value) or any(self._record(x)[1] != value for x in others):
             return False
         with torch.enable_grad():
             if getattr(self._fn(self._trial.clone()), "requires_grad", False):
