@@ -20,5 +20,5 @@ format: $(VENV)/.tests
 # One stamp file per extra of setup.cfg, so that each is installed once.
 $(VENV)/.%: setup.cfg
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --editable ".[$*]"
+	$(BIN)/pip install --no-compile --editable ".[$*]"
 	touch $@

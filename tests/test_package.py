@@ -51,7 +51,9 @@ def test_the_links_and_the_tests_that_a_page_names_exist(page):
         assert f"def {name}(" in tests, name
 
 
-@pytest.mark.parametrize("module", [hj, hj.regularizers, hj.solvers, hj.solvers.theory])
+@pytest.mark.parametrize(
+    "module", [hj, hj.regularizers, hj.solvers, hj.solvers.theory, hj.sparsify]
+)
 def test_every_public_name_is_documented(module):
     reference = (ROOT / "docs/reference.md").read_text("utf-8")
     for name in module.__all__:
@@ -72,7 +74,8 @@ def test_the_wheel_works_outside_the_checkout(tmp_path):
     script = """
 import sys, torch, torch_hjprox as hj
 assert "site" in hj.__file__
-assert not {"scipy", "cvxpy", "matplotlib", "lightning", "transformers"} & set(sys.modules)
+extras = {"scipy", "cvxpy", "matplotlib", "lightning", "transformers", "torch_pruning", "triton"}
+assert not extras & set(sys.modules)
 assert hj.prox(lambda w: w.abs().sum(), torch.tensor([3.0]), 1.0) == 2
 """
     environment = {**os.environ, "PYTHONPATH": str(tmp_path / "site")}

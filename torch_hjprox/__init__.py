@@ -1,6 +1,6 @@
 """Train with nonsmooth penalties from their values alone: exact zeros, at any model size."""
 
-from . import regularizers, solvers
+from . import regularizers, solvers, sparsify
 from ._errors import InaccurateProxWarning
 from .functional import envelope, prox
 from .optim import HJDYS, HJProxAdam, HJProxSGD, ProxNAGGS
@@ -18,4 +18,5 @@ __all__ = [
     "prox",
     "regularizers",
     "solvers",
+    "sparsify",
 ]

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from contextlib import ExitStack
 from typing import Any
 
-from ..optim.base import ProxOptimizer
+from ..optim.base import ProxOptimizer, unwrap
 
 
 class Holder:
@@ -35,9 +35,4 @@ class Holder:
 
 
 def _ours(optimizers: Iterable[Any]) -> list[ProxOptimizer]:
-    found = []
-    for optimizer in optimizers:
-        while hasattr(optimizer, "optimizer"):  # a trainer's wrapper
-            optimizer = optimizer.optimizer
-        found += [optimizer] if isinstance(optimizer, ProxOptimizer) else []
-    return found
+    return [ours for ours in map(unwrap, optimizers) if ours is not None]

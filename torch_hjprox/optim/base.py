@@ -234,6 +234,13 @@ class ProxOptimizer(torch.optim.Optimizer):
             parts.insert(0, as_regularizer(slot.group["regularizer"]))
         return Sum(parts) if len(parts) > 1 else parts[0] if parts else None
 
+    def _uses(self, regularizer: Regularizer) -> bool:
+        def holds(penalty: Regularizer | None) -> bool:
+            parts = penalty.parts if isinstance(penalty, Sum) else ()
+            return penalty is regularizer or any(map(holds, parts))
+
+        return any(holds(self._penalty_of(slot)) for slot in self._slots())
+
     def _plan(self, slot: _Slot, penalty: Regularizer | None) -> ProxMap:
         site = Site(self.state.get(slot.param, {}).get("step", 0) + 1, slot.position)
         with _naming(slot), torch.no_grad():
@@ -284,6 +291,23 @@ class ProxOptimizer(torch.optim.Optimizer):
             if state and (state["step"] or unstarted):
                 found[param] = self._sparse_weights((training or {}).get(param, param), state)
         return {param: sparse for param, sparse in found.items() if sparse is not None}
+
+
+def unwrap(optimizer: Any) -> ProxOptimizer | None:
+    """Our optimizer, inside any wrappers that a trainer has put around it."""
+    while optimizer is not None and not isinstance(optimizer, ProxOptimizer):
+        optimizer = getattr(optimizer, "optimizer", None)
+    return optimizer
+
+
+def check_optimizer(optimizer: Any) -> ProxOptimizer:
+    """Returns what `unwrap` finds, and refuses any other optimizer."""
+    if (ours := unwrap(optimizer)) is None:
+        raise TypeError(
+            f"optimizer must be one of this package's, but got {type(optimizer).__name__}. "
+            "HJProxSGD and HJProxAdam stand in for SGD and AdamW, with the same arguments."
+        )
+    return ours
 
 
 def refuse_options(options: Group) -> None:

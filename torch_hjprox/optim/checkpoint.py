@@ -7,6 +7,7 @@ Format 1 is torch's state dict, with these changes.
   ``param_groups``.
 - A parameter's warm starts are one entry, ``warm``: a tuple of names and values. Those tools load
   only the entries that a new optimizer has, in the shapes that it has, but take a tuple whole.
+  A `Sparsifier` keeps its progress there too, under names that start ``warm.sparsifier.``.
 - Where the sparse weights are not the training weights, the latter are in ``training_weights``. So
   the model may be saved with either.
 """
@@ -97,6 +98,15 @@ def copy_state(state: StateDict, param: Tensor) -> StateDict:
     return {key: copy(value) for key, value in state.items()}
 
 
+def check_version(version: Any) -> None:
+    """Refuses a format that this release cannot read."""
+    if version != FORMAT_VERSION:
+        raise ValueError(
+            f"The checkpoint has format_version {version}, but this release reads up to "
+            f"{FORMAT_VERSION}. Upgrade torch_hjprox."
+        )
+
+
 def _kind(optimizer: Optimizer) -> str:
     """The name of the update rule, which a user's subclass shares."""
     ours = (cls for cls in type(optimizer).__mro__ if cls.__module__.startswith(f"{__package__}."))
@@ -111,11 +121,7 @@ def _read(optimizer: Optimizer, state_dict: StateDict) -> dict[Tensor, StateDict
                 f"The checkpoint was saved by {kind}, so {_kind(optimizer)} cannot resume from it. "
                 "To change optimizers, load only the model's weights."
             )
-        if group.get("format_version") != FORMAT_VERSION:
-            raise ValueError(
-                f"The checkpoint has format_version {group.get('format_version')}, but this "
-                f"release reads up to {FORMAT_VERSION}. Upgrade torch_hjprox."
-            )
+        check_version(group.get("format_version"))
     counts = [len(group["params"]) for group in groups]
     if counts != (wanted := [len(group["params"]) for group in optimizer.param_groups]):
         raise ValueError(

@@ -96,4 +96,4 @@ class ProxNAGGS(ProxOptimizer):
         )
 
     def _sparse_weights(self, weights: Tensor, state: State) -> Tensor | None:
-        return state["v"]
+        return state.get("v")

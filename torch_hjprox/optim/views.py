@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -24,12 +26,7 @@ class View:
             self._param, grad = shards.local(param), shards.local(grad)
             self.state = {name: shards.local(value) for name, value in state.items()}
         self._before = dict(self.state) if shards else {}
-        self.weights, dtype = self._param, working_dtype(param)
-        if param.dtype != dtype:  # 16 bits would round small steps away
-            if "master" not in self.state:
-                self.state["master"] = self._param.float()
-            self.weights = self.state["master"]
-            launch(_follow, [self.weights], self.weights, self._param)
+        self.weights, dtype = _working_weights(self._param, self.state), working_dtype(param)
         self.grad = (
             grad
             if grad.dtype == dtype and grad.layout == torch.strided
@@ -48,6 +45,28 @@ class View:
             if name not in self._before or value is not self._before[name]:
                 sharded = isinstance(value, Tensor) and not name.startswith(Memory.PREFIX)
                 self._stored[name] = self._shards.wrap(value) if sharded else value
+
+
+@contextmanager
+def editing(param: Tensor, state: dict[str, Any]) -> Iterator[Tensor]:
+    """The weights, to change between steps. Any second sequence of weights follows the change."""
+    weights = _working_weights(param, state)
+    if "v" in state:
+        state["v"].sub_(weights)
+    yield weights
+    if "v" in state:
+        state["v"].add_(weights).masked_fill_(weights == 0, 0)
+    if weights is not param:
+        param.copy_(weights)
+
+
+def _working_weights(param: Tensor, state: dict[str, Any]) -> Tensor:
+    if param.dtype == working_dtype(param):
+        return param
+    if "master" not in state:  # 16 bits would round small steps away
+        state["master"] = param.float()
+    launch(_follow, [state["master"]], state["master"], param)
+    return state["master"]
 
 
 def _follow(master: Tensor, param: Tensor) -> Tensor:

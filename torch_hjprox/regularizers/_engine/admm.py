@@ -57,7 +57,7 @@ class Solver:
         for term in terms:
             image = lift(term, self._x)
             v, u = term.memory.recall("copy", image), term.memory.recall("dual", image)
-            rho = term.memory.number("rho") if self._convex else None
+            rho = term.memory.get("rho") if self._convex else None
             v, u = image.clone() if v is None else v, torch.zeros_like(image) if u is None else u
             self.blocks.append(_Block(term, v, u, rho or 4 / bound(term)))
         self._system = NormalEquations([term.operator for term in terms], self._x, self._mass)

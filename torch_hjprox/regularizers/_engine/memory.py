@@ -11,7 +11,7 @@ from torch import Tensor
 class Memory:
     """A corner of a parameter's optimizer state.
 
-    It holds only warm starts, so an entry that no longer fits its penalty is simply dropped.
+    A prox keeps only warm starts there, so an entry that no longer fits it is simply dropped.
     """
 
     PREFIX = "warm."
@@ -27,17 +27,22 @@ class Memory:
         """Whether anything is kept under that name."""
         return self._prefix + name in self._state
 
-    def keep(self, **values: Tensor | float) -> None:
+    def keep(self, **values: Any) -> None:
         """Remembers some values."""
         self._state.update({self._prefix + name: value for name, value in values.items()})
 
+    def entries(self) -> dict[str, Any]:
+        """All that is kept in this corner."""
+        mine = (key for key in self._state if key.startswith(self._prefix))
+        return {key.removeprefix(self._prefix): self._state[key] for key in mine}
+
     def forget(self) -> None:
         """Drops all that is kept in this corner."""
-        for key in [key for key in self._state if key.startswith(self._prefix)]:
-            del self._state[key]
+        for name in self.entries():
+            del self._state[self._prefix + name]
 
-    def number(self, name: str) -> float | None:
-        """A number that was kept."""
+    def get(self, name: str) -> Any:
+        """What is kept under a name, or None."""
         return self._state.get(self._prefix + name)
 
     def recall(self, name: str, like: Tensor) -> Tensor | None:
