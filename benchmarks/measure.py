@@ -23,6 +23,11 @@ def seconds(jobs, rounds=9, calls=1):
     return [statistics.median(record) for record in times]
 
 
+def spread(values, digits):
+    """The mean and the deviation of some runs."""
+    return f"{statistics.mean(values):.{digits}f} ± {statistics.pstdev(values):.{digits}f}"
+
+
 def table(header, rows):
     """Prints a Markdown table a row at a time, and returns its text."""
     lines = []

@@ -1,12 +1,11 @@
 """The MNIST example's default recipe, beside the optimum and the Prox-NAG-GS paper's best."""
 
 import argparse
-import statistics
 
 import mnist
 from digits import add_data_options, load_digits
 
-from .measure import table
+from .measure import spread, table
 
 # The optimum's objective, test accuracy and zeros, from 1,500 iterations of preconditioned FISTA on
 # the full set. Then the best accuracy and the best zeros in the paper's Table 4.
@@ -28,11 +27,8 @@ def rows(data, methods, seeds, epochs):
                 mnist.train(data, penalty, method, epochs, seed=seed, progress=False)[1][-1]
                 for seed in range(seeds)
             ]
-            cells = []
-            for name, digits in (("objective", 5), ("accuracy", 4), ("zeros", 3)):
-                values = [run[name] for run in runs]
-                mean, spread = statistics.mean(values), statistics.pstdev(values)
-                cells.append(f"{mean:.{digits}f} ± {spread:.{digits}f}")
+            columns = ("objective", 5), ("accuracy", 4), ("zeros", 3)
+            cells = [spread([run[name] for run in runs], digits) for name, digits in columns]
             paper = f"{accuracy:.4f}, {zeros:.3f}" if accuracy else "weight not stated"
             best = "{:.5f}, {:.4f}, {:.3f}".format(*optimum)
             yield f"{kind} {weight:g}", method, *cells, best, paper

@@ -43,7 +43,8 @@ def load_digits(folder=None, download=False):
 
 @torch.no_grad()
 def accuracy(model, x, y):
-    return (model(x).argmax(1) == y).double().mean().item()
+    guesses = torch.cat([model(batch).argmax(1) for batch in x.split(1000)])
+    return (guesses == y).double().mean().item()
 
 
 def show_weights(axes, weight):

@@ -1,0 +1,118 @@
+"""Ways to train a sparse network. Each trains ``model`` in place, or returns a smaller one."""
+
+import torch
+import torch_pruning as tp
+from networks import count_steps, train, training
+from torchao.prototype.pat.optim import PruneOptimizer
+
+import torch_hjprox as hj
+from torch_hjprox import sparsify
+
+FINAL = 0.8  # the share of the steps after which the zeros are fixed
+RECIPES = {
+    "AdamW 3e-3": (torch.optim.AdamW, hj.HJProxAdam, {"lr": 3e-3, "weight_decay": 0.1}),
+    "AdamW 1e-2": (torch.optim.AdamW, hj.HJProxAdam, {"lr": 1e-2, "weight_decay": 0.1}),
+    "SGD 0.1": (torch.optim.SGD, hj.HJProxSGD, {"lr": 0.1, "momentum": 0.9, "weight_decay": 2e-4}),
+}
+
+
+def plain(params, recipe):
+    cls, _, options = RECIPES[recipe]
+    return cls(params, fused=True, **options)
+
+
+def matrices(model):
+    return [p for p in model.parameters() if p.ndim > 1]
+
+
+def dense(model, data, epochs, target, recipe):
+    train(model, plain(model.parameters(), recipe), *data, epochs)
+
+
+def ours(model, data, epochs, target, recipe, **options):
+    _, cls, settings = RECIPES[recipe]
+    optimizer = cls(model.parameters(), **settings)
+    steps = round(FINAL * count_steps(data[0], epochs))
+    sparsify.Sparsifier(model, optimizer, target=target, steps=steps, **options)
+    train(model, optimizer, *data, epochs)
+
+
+def our_channels(model, data, epochs, target, recipe):
+    ours(model, data, epochs, target, recipe, structure="channels", example_inputs=data[0][:1])
+    return sparsify.shrink(model, data[0][:1])
+
+
+class Masks:
+    """Holds the smallest weights of the whole model at zero."""
+
+    def __init__(self, model, optimizer):
+        self.weights, self.masks = matrices(model), []
+        optimizer.register_step_post_hook(self.apply)
+
+    def prune(self, share):
+        sizes = torch.cat([w.detach().abs().flatten() for w in self.weights])
+        threshold = sizes.kthvalue(max(1, round(share * len(sizes)))).values
+        self.masks = [(w.abs() > threshold).to(w) for w in self.weights]
+
+    def apply(self, *_):
+        for weight, mask in zip(self.weights, self.masks, strict=False):
+            weight.data.mul_(mask)
+
+
+def magnitude(model, data, epochs, target, recipe):
+    """Zhu and Gupta's cubic schedule, with one threshold for all layers."""
+    masks = Masks(model, optimizer := plain(model.parameters(), recipe))
+    end = round(0.6 * count_steps(data[0], epochs))
+    for step in training(model, optimizer, *data, epochs):
+        if step == end or (step < end and step % 20 == 0):
+            masks.prune(target * (1 - (1 - step / end) ** 3))
+
+
+def l1(model, data, epochs, target, recipe, strength):
+    """L1 in the loss, then a threshold, and then fine-tuning without the penalty."""
+    masks = Masks(model, optimizer := plain(model.parameters(), recipe))
+    end = round(0.6 * count_steps(data[0], epochs))
+    for step in training(model, optimizer, *data, epochs):
+        for weight in masks.weights if step < end else ():
+            weight.grad.add_(weight.detach().sign(), alpha=strength)
+        if step == end:
+            masks.prune(target)
+
+
+def pat(model, data, epochs, target, recipe):
+    """Its own way to name a target: one budget for all layers, on its cubic schedule."""
+    pruned = {
+        "params": matrices(model),
+        "prox_type": "GlobalMinSparsityConstraint",
+        "group_type": "KElementGrouper",
+        "k": 1,
+        "min_sparsity": target,
+        "min_sparsity_schedule": True,
+    }
+    base = plain([pruned, {"params": [p for p in model.parameters() if p.ndim < 2]}], recipe)
+    steps = count_steps(data[0], epochs)
+    optimizer = PruneOptimizer(base, 1 + steps // 20, healing_start_step=round(FINAL * steps))
+    train(model, optimizer, *data, epochs)
+
+
+def group_norm(model, data, epochs, multiply_adds, recipe, strength, globally):
+    """A third of the epochs under Torch-Pruning's regularizer, its pruning, and fine-tuning."""
+    example, first = data[0][:1], max(1, epochs // 3)
+    importance = tp.importance.GroupMagnitudeImportance(p=2)
+    pruner = tp.pruner.GroupNormPruner(
+        model,
+        example,
+        importance,
+        reg=strength,
+        global_pruning=globally,
+        pruning_ratio=1.0,
+        max_pruning_ratio=0.9,
+        iterative_steps=400,
+        ignored_layers=[model.head],
+    )
+    for _ in training(model, plain(model.parameters(), recipe), *data, first):
+        pruner.regularize(model)
+    while sparsify.report(model, example).multiply_adds > multiply_adds:
+        pruner.step()
+    model.to(memory_format=torch.channels_last)
+    train(model, plain(model.parameters(), recipe), *data, max(1, epochs - first))

@@ -1,0 +1,78 @@
+"""The examples and the comparison, run small. Pretrained models give way to tiny ones."""
+
+import functools
+import re
+from types import SimpleNamespace
+
+import digits
+import pytest
+import sparsify_gpt2
+import sparsify_mnist
+import sparsify_resnet
+import torch
+from models import build
+from torchvision.models import resnet
+
+from benchmarks.sparsify import compare, tasks
+
+pytestmark = pytest.mark.xdist_group("digits")  # they are slow to load, so one worker does it
+
+
+@functools.cache
+def few_digits(*_):
+    x, y, test_x, test_y = digits.load_digits()
+    return digits.Digits(x[::4], y[::4], test_x[::4], test_y[::4])
+
+
+def difference(capsys):
+    return float(re.search(r"outputs differ by (\S+)", capsys.readouterr().out)[1])
+
+
+@pytest.mark.parametrize("model", ["mlp", "cnn"])
+def test_mnist(model, tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(sparsify_mnist, "load_digits", few_digits)
+    sparsify_mnist.main(["--model", model, "--epochs", "1", "--figure", str(tmp_path / "a.png")])
+    assert difference(capsys) <= 1e-4
+
+
+def test_the_path_grows_sparser(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(sparsify_mnist, "load_digits", few_digits)
+    sparsify_mnist.main(["--path", "--epochs", "2", "--figure", str(tmp_path / "a.png")])
+    zeros = [float(share) for share in re.findall(r"(\S+)% zeros", capsys.readouterr().out)]
+    assert zeros == sorted(set(zeros))
+
+
+def test_resnet(capsys, monkeypatch):
+    tiny = resnet.ResNet(resnet.BasicBlock, [1, 1, 1, 1], num_classes=10)
+    monkeypatch.setattr(
+        sparsify_resnet, "timm", SimpleNamespace(create_model=lambda *_, **__: tiny)
+    )
+    monkeypatch.setattr(sparsify_resnet, "load_digits", lambda *_: [t[::20] for t in few_digits()])
+    sparsify_resnet.main(["--epochs", "2"])
+    assert difference(capsys) <= 1e-4
+
+
+def test_gpt2(capsys, monkeypatch):
+    monkeypatch.setattr(
+        sparsify_gpt2, "load", lambda: (build("gpt2")[0], torch.randint(30, (30, 8)))
+    )
+    sparsify_gpt2.main(["--steps", "5"])
+    assert difference(capsys) <= 1e-4
+
+
+def test_every_method_of_the_comparison_meets_its_budget(tmp_path, monkeypatch):
+    def few(name, folder, load=tasks.load):
+        build, *parts = load(name, folder)
+        return tasks.Task(build, *((x[:700], y[:700]) for x, y in parts))
+
+    monkeypatch.setattr(tasks, "load_digits", few_digits)
+    monkeypatch.setattr(tasks, "load", few)
+    monkeypatch.setattr(compare, "seconds", lambda jobs, rounds: [1.0] * len(jobs))
+    found = compare.main(["--quick", "--workers", "1", "--figure", str(tmp_path / "a.png")])
+    for (_, target), (run,) in [*found["lenet"].items(), *found["text"].items()]:
+        assert compare.sparsify.report(run.model).sparsity == pytest.approx(target, abs=1e-3)
+    dense, ours, theirs = (
+        compare.sparsify.report(run.model, torch.ones(1, 784)).multiply_adds
+        for (run,) in found["cnn"].values()
+    )
+    assert 0.8 * ours < theirs <= ours < dense / 2
