@@ -2,6 +2,7 @@ import os
 from pathlib import Path
 
 import pytest
+import torch
 from hypothesis import settings
 
 settings.register_profile(
@@ -10,6 +11,18 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 ROOT = Path(__file__).parents[1]
+
+
+def pytest_addoption(parser):
+    parser.addoption("--device", default="cpu", help="runs the tests marked any_device there")
+
+
+def pytest_configure(config):
+    on_cpu = config.getoption("device") == "cpu"
+    os.environ["TRITON_INTERPRET"] = str(int(on_cpu))  # Triton reads this when it is imported
+    if not on_cpu:
+        torch.set_default_device(config.getoption("device"))
+        config.option.markexpr = config.option.markexpr or "any_device"
 
 
 @pytest.fixture(scope="session")

@@ -18,12 +18,19 @@ def error(estimate, exact, x):
 
 def decades(count, low=-4, high=4, seed=0):
     """Signed float64 inputs, spread evenly over some decades."""
-    draws = torch.rand(2, count, dtype=torch.float64, generator=torch.Generator().manual_seed(seed))
+    draws = _drawn(torch.rand, (2, count), seed)
     return 10 ** (low + (high - low) * draws[0]) * (draws[1] - 0.5).sign()
 
 
 def normal(*shape, seed=0):
-    return torch.randn(shape, dtype=torch.float64, generator=torch.Generator().manual_seed(seed))
+    return _drawn(torch.randn, shape, seed)
+
+
+def _drawn(draw, shape, seed):
+    """The same numbers on every device."""
+    generator = torch.Generator("cpu").manual_seed(seed)
+    numbers = draw(shape, dtype=torch.float64, generator=generator, device="cpu")
+    return numbers.to(torch.get_default_device())
 
 
 def soft(x, t):
@@ -101,7 +108,7 @@ def minimise(shape, objective):
 
 def cvxpy_prox(penalty, x, t):
     def objective(y):
-        return t * penalty(y) + cp.sum_squares(y - x.double().numpy()) / 2
+        return t * penalty(y) + cp.sum_squares(y - x.double().cpu().numpy()) / 2
 
     return minimise(tuple(x.shape), objective)[0]
 

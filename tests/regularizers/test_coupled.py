@@ -2,6 +2,7 @@
 
 import csv
 import math
+from unittest import mock
 
 import cvxpy as cp
 import numpy as np
@@ -14,6 +15,7 @@ from oracles import cvxpy_prox, error, normal
 
 import torch_hjprox as hj
 from torch_hjprox import regularizers as R
+from torch_hjprox.regularizers._engine import admm, grid
 
 VALUES_ONLY = hj.AdaptiveSampler()
 rng = np.random.default_rng(0)
@@ -245,3 +247,18 @@ def test_a_matrix_with_no_rows_penalises_nothing():
     x, penalty = normal(3), R.Composed(R.L1(1.0), torch.ones(0, 3))
     assert penalty(x) == 0
     assert torch.equal(hj.prox(penalty, x, 1.0), x)
+
+
+@pytest.mark.parametrize("isotropic", [False, True])
+@pytest.mark.parametrize(("shape", "dims"), [((9, 13), (0, 1)), ((3, 2, 5, 4), (3, 0, 2))])
+@pytest.mark.parametrize("most_steps", [4000, 0], ids=["finishes", "hands over"])
+def test_the_head_start_on_a_grid(shape, dims, isotropic, most_steps, monkeypatch):
+    monkeypatch.setattr(grid, "_FEWEST_ENTRIES", 0)
+    monkeypatch.setattr(admm, "_MOST_GRID_STEPS", most_steps)
+    monkeypatch.setattr(admm, "Grid", started := mock.Mock(wraps=grid.Grid))
+    x, penalty = normal(*shape), R.TotalVariation(0.2, dims, isotropic=isotropic)
+    exact = cvxpy_prox(oracles.total_variation(shape, dims, isotropic), x.flatten(), 0.3).view(
+        shape
+    )
+    assert error(hj.prox(penalty, x, 1.5, sampler=hj.AdaptiveSampler()), exact, x) <= 1e-4
+    assert started.called

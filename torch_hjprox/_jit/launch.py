@@ -1,40 +1,16 @@
-"""Chooses between a kernel's compiled loop and its eager twin, and runs it."""
+"""Chooses between a kernel's compiled code and its twin in plain PyTorch, and runs it."""
 
 from __future__ import annotations
 
-import ctypes
-import functools
-import struct
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
-from .compiler import CHUNK, Signature, compile_loop
-from .lanes import SMALL_TABLE
-
-_LOOP = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
-_PLAIN_TENSORS = (Tensor, torch.nn.Parameter)
-_DTYPES = (torch.float32, torch.float64, torch.int32, torch.int64)
-
-
-class Lookup:
-    """Marks a vector that a kernel indexes, where other tensors are read entry by entry."""
-
-    def __init__(self, values: Tensor) -> None:
-        self.values = values.contiguous()
-        size = len(values)
-        # A loop must never be given the address of memory that is not the host's.
-        self.address = self.values.data_ptr() if _is_plain(values) else None
-        self.signature = ("lookup", values.dtype, size if size <= SMALL_TABLE else None)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Lookup, (self.values,)  # a copy has an address of its own
-
-    def __getitem__(self, index: Any) -> Tensor:
-        return self.values[index]
+from . import cpu, cuda, stepping
+from .arguments import Frame, for_twin, is_plain
+from .shells import Geometry, Program, as_tuple
 
 
 def launch(
@@ -45,95 +21,124 @@ def launch(
     Args:
         kernel: An elementwise function that returns a new tensor for each output.
         outputs: Tensors of one shape.
-        *inputs: Tensors of that shape, `Lookup` tables, floats, and tuples of these. Anything
-            else is a constant, and each of its values gets a compiled loop of its own.
+        *inputs: Tensors of that shape or of none, `Lookup` tables, floats, and tuples of these.
+            Anything else is a constant, and each of its values is compiled by itself.
         work: The entries that the kernel reads in all, if that is more than it writes.
     """
-    streams, words = list(outputs), list[bytes]()
-    signatures = tuple(_describe(value, streams, words) for value in inputs)
-    if not _can_compile(streams):
-        results = kernel(*inputs)
-        results = results if isinstance(results, tuple) else (results,)
+    first, size = outputs[0], outputs[0].numel()
+    if not _run(kernel, "entries", (size, 1, 1), (tuple(outputs), inputs), outputs, work):
+        results = as_tuple(kernel(*_before_twin(inputs, first)))
         for output, result in zip(outputs, results, strict=True):
             output.copy_(result)
-        return
-
-    size = outputs[0].numel()
-    loop = compile_loop(kernel, tuple(output.dtype for output in outputs), signatures)
-    header = struct.pack(f"{2 + len(outputs)}q", 0, size, *(o.data_ptr() for o in outputs))
-    frame = (ctypes.c_int64 * (2 + len(outputs) + len(words))).from_buffer_copy(
-        header + b"".join(words)
-    )
-    _run(loop, frame, min(torch.get_num_threads(), max(size, work) // CHUNK))
-    # Autograd must learn of the write, or it would use stale weights without an error.
-    torch.autograd.graph.increment_version(outputs)
 
 
-def _describe(value: Any, streams: list[Tensor], words: list[bytes]) -> Signature:
-    if isinstance(value, float):
-        words.append(struct.pack("d", value))
-        return ("number",)
-    if isinstance(value, Lookup):
-        words.append(struct.pack("q", value.address or 0))
-        streams.extend([value.values] if value.address is None else [])
-        return value.signature
-    if isinstance(value, Tensor):
-        streams.append(value)
-        words.append(struct.pack("q", value.data_ptr() if type(value) in _PLAIN_TENSORS else 0))
-        return ("stream", value.dtype)
-    if isinstance(value, tuple):
-        return ("tuple", type(value), tuple(_describe(part, streams, words) for part in value))
-    return ("constant", value)
+class Grouping(Protocol):
+    """Disjoint groups of a tensor's entries, with the twins of what a kernel does with them."""
+
+    @property
+    def sizes(self) -> Any:
+        """The number of entries in each."""
+
+    def geometry(self, v: Tensor) -> Geometry | None:
+        """Where they lie in a tensor's memory, if compiled code can walk that."""
+
+    def norms(self, v: Tensor) -> Tensor:
+        """Their Euclidean norms."""
+
+    def sums(self, v: Tensor) -> Tensor:
+        """Their sums."""
+
+    def spread(self, per_group: Tensor) -> Tensor:
+        """Gives each entry its group's number."""
 
 
-def _is_plain(tensor: Tensor) -> bool:
-    return type(tensor) in _PLAIN_TENSORS and tensor.is_cpu and tensor.dtype in _DTYPES
+class Twin:
+    """What a kernel over groups computes with, in plain PyTorch. Compiled code has the same."""
+
+    def __init__(self, grouping: Grouping) -> None:
+        self._sums, self.sizes = grouping.sums, grouping.sizes
+        self.norms, self.spread = grouping.norms, grouping.spread
+
+    def sums(self, count: int, kernel: Callable[..., Any], *inputs: Any) -> list[Tensor]:
+        """Each group's sum, in float64, of each of an elementwise kernel's ``count`` results."""
+        return [self._sums(terms).double() for terms in as_tuple(kernel(*inputs))]
+
+    def write(self, v: Tensor, kernel: Callable[..., Any], *inputs: Any) -> None:
+        """Replaces ``v`` by ``kernel(v, *inputs)``."""
+        v.copy_(kernel(v, *inputs))
+
+    def scale(self, v: Tensor, factors: Tensor) -> None:
+        """Multiplies each group by its factor."""
+        v.mul_(self.spread(factors))
+
+
+def launch_groups(kernel: Callable[..., Any], grouping: Grouping, v: Tensor, *inputs: Any) -> None:
+    """Runs ``kernel(groups, v, *inputs)``, which changes ``v`` through a `Twin` or its like.
+
+    Compiled, it finishes each group before the next, with no temporaries. The inputs are as for
+    `launch`, and `PerGroup` numbers. Tensors of entries can only be handed to ``groups``.
+    """
+    geometry = grouping.geometry(v) if compiles(v) else None
+    # A GPU gives each group one block, so a few long groups would leave most of it idle.
+    if geometry is not None and (v.is_cpu or v.numel() <= 2**16 * geometry.sizes[0]):
+        arguments = geometry.runs, (v, *inputs)
+        if _run(kernel, geometry.walk, geometry.sizes, arguments, [v], 0):
+            return
+    kernel(Twin(grouping), v, *_before_twin(inputs, v))
 
 
 def compiles(tensor: Tensor) -> bool:
-    """Whether a compiled loop can read the tensor."""
+    """Whether compiled code can read the tensor."""
     try:
-        return _is_plain(tensor) and tensor.data_ptr() != 0
+        return is_plain(tensor) and (tensor.is_cpu or cuda.takes(tensor)) and tensor.data_ptr() != 0
     except RuntimeError:  # inside vmap, a tensor has no memory of its own
         return False
 
 
-def _can_compile(streams: list[Tensor]) -> bool:
-    """Whether all the tensors are plain CPU memory, with their entries in one order."""
-    first = streams[0]
+def memory_order(tensor: Tensor) -> list[int]:
+    """The dimensions, from the longest stride to the shortest."""
+    return sorted(range(tensor.ndim), key=tensor.stride, reverse=True)
+
+
+def _run(
+    kernel: Callable[..., Any],
+    walk: str,
+    sizes: tuple[int, int, int],
+    arguments: tuple[Any, ...],
+    written: Sequence[Tensor],
+    work: int,
+) -> bool:
+    """Runs compiled code if the arguments allow it, and says whether they did."""
+    if not compiles(first := written[0]):
+        return False
+    frame, step = Frame(first), stepping.current.get()
+    frame.words += sizes
+    program = Program(kernel, frame.describe(arguments), walk)
+    if not frame.plain or not _line_up(frame.streams):
+        return False
+    if cuda.takes(first):
+        job = cuda.Job(frame.words, arguments)
+        if step is None or not step.holds(program, first.device, job):
+            cuda.run(program, first.device, [job])
+    else:
+        cpu.run(program, frame.words, max(first.numel(), work), flush=step is not None)
+    # Autograd must learn of the write, or it would use stale weights without an error.
+    torch.autograd.graph.increment_version(written)
+    return True
+
+
+def _before_twin(inputs: tuple[Any, ...], like: Tensor) -> Any:
+    if (step := stepping.current.get()) is not None:
+        step.catch_up()
+    return for_twin(inputs, like)
+
+
+def _line_up(streams: list[Tensor]) -> bool:
+    """Whether the tensors have one shape, and their entries in one order, with no gaps."""
+    first, usual = streams[0], True
     shape = first.shape
     for tensor in streams:
-        if not _is_plain(tensor) or tensor.shape != shape:
+        if tensor.shape != shape:
             return False
-    if all(tensor.is_contiguous() for tensor in streams):
-        return True
-    order = sorted(range(first.ndim), key=first.stride, reverse=True)
-    return all(tensor.permute(order).is_contiguous() for tensor in streams)
-
-
-def _run(loop: int, frame: Any, threads: int) -> None:
-    if threads <= 1:
-        _LOOP(loop)(frame)
-    elif (parallel := _openmp()) is not None:
-        parallel(loop, frame, threads, 0)
-    else:
-        with ThreadPoolExecutor(threads - 1) as pool:
-            for _ in range(threads - 1):
-                pool.submit(_LOOP(loop), frame)
-            _LOOP(loop)(frame)
-
-
-@functools.cache
-def _openmp() -> Any:
-    """The entry to torch's own thread pool, where it has one that we can reach.
-
-    That pool's threads spin for a while after each operation, so threads of ours would have to
-    compete with them for the cores.
-    """
-    try:
-        parallel = ctypes.CDLL(torch._C.__file__).GOMP_parallel
-    except (OSError, AttributeError):
-        return None
-    parallel.argtypes = [ctypes.c_void_p, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint]
-    parallel.restype = None
-    return parallel
+        usual = usual and tensor.is_contiguous()
+    return usual or all(tensor.permute(memory_order(first)).is_contiguous() for tensor in streams)

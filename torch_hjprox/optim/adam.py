@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from .._errors import real
-from .._jit import launch
+from .._jit import Formula, launch
 from ..regularizers._engine.plan import ProxMap
 from ..regularizers._engine.terms import Fused
 from ..regularizers.base import Penalty
@@ -115,9 +115,11 @@ class HJProxAdam(ProxOptimizer):
         moments = [state["exp_avg"], *squares]
 
         inputs = weights, grad, sign, mixes, scaling
-        if (fused := prox.fused(weights, None)) is not None or not prox.terms or lr == 0:
-            shrink = fused if lr else None
-            launch(_step, [weights, *moments], keep, lr, shrink, *inputs, *moments)
+        if prox.launches_only or lr == 0:
+            fused = prox.fused(weights, None) if lr else None
+            launch(_step, [weights, *moments], keep, lr, fused, *inputs, *moments)
+            if fused is None and lr:
+                prox.apply_(weights, Formula(_entry_step, (lr, scaling, squares[-1])), state)
             return
         move, metric = torch.empty_like(weights), torch.empty_like(weights)
         launch(_moments, [move, metric, *moments], *inputs, *moments)
@@ -147,7 +149,15 @@ def _moments(
     move, mean = averaged(mean, sign * grad, weights, mixes)
     square = flush(scaling.keep * square + scaling.gain * grad * grad)
     squares = square, *(torch.where(old > square, old, square) for old in peak)
-    return move, squares[-1].sqrt() * scaling.correction + scaling.eps, mean, *squares
+    return move, _metric(scaling, squares[-1]), mean, *squares
+
+
+def _metric(scaling: _Scaling, square: Tensor) -> Tensor:
+    return square.sqrt() * scaling.correction + scaling.eps
+
+
+def _entry_step(lr: float, scaling: _Scaling, square: Tensor) -> Tensor:
+    return lr / _metric(scaling, square)
 
 
 def _descend(weights: Tensor, keep: float, step: Any, move: Tensor) -> Tensor:

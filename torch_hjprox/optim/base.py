@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from .._errors import real
+from .._jit import Stepping
 from ..regularizers._engine.operators import without_autocast, working_dtype
 from ..regularizers._engine.plan import ProxMap, plan
 from ..regularizers._engine.request import Site
@@ -129,8 +130,8 @@ class ProxOptimizer(torch.optim.Optimizer):
             self._lending.check_can_step()
             for group in self.param_groups:
                 self._check_group(group)
-            slots = self._slots_to_step()
-            jobs = [(slot, self._plan(slot, self._penalty_of(slot))) for slot in slots]
+            slots, checked = self._slots_to_step(), dict[Any, Any]()
+            jobs = [(slot, self._plan(slot, self._penalty_of(slot), checked)) for slot in slots]
             moving = not self._only_makes_state(slots)
             # Most penalties have had their last chance to fail. The rest go first, with a way back.
             if risky := [job for job in jobs if job[1].may_fail]:
@@ -241,7 +242,9 @@ class ProxOptimizer(torch.optim.Optimizer):
 
         return any(holds(self._penalty_of(slot)) for slot in self._slots())
 
-    def _plan(self, slot: _Slot, penalty: Regularizer | None) -> ProxMap:
+    def _plan(
+        self, slot: _Slot, penalty: Regularizer | None, checked: dict[Any, Any] | None = None
+    ) -> ProxMap:
         site = Site(self.state.get(slot.param, {}).get("step", 0) + 1, slot.position)
         with _naming(slot), torch.no_grad():
             if slot.param.requires_grad or penalty is not None:
@@ -249,7 +252,7 @@ class ProxOptimizer(torch.optim.Optimizer):
             shards, like = Shards.of(slot.param), slot.param
             if shards is not None:
                 like = shards.local(like).new_empty(()).expand(like.shape)
-            prox = plan(penalty, like, slot.group["sampler"], site)
+            prox = plan(penalty, like, slot.group["sampler"], site, checked=checked)
             flat = getattr(like, "_fsdp_flattened", False) or getattr(like, "_is_flat_param", False)
             if flat and not prox.is_local({0}):
                 raise ValueError("FSDP1 has flattened it. Use FSDP2, or an elementwise penalty.")
@@ -257,16 +260,19 @@ class ProxOptimizer(torch.optim.Optimizer):
             return prox
 
     def _apply(self, jobs: list[tuple[_Slot, ProxMap]], moving: bool) -> None:
-        for slot, prox in jobs:
-            view = View(slot.param, self.state[slot.param], prox.shards)
-            state = view.state
-            if not state.setdefault("step", 0):
-                self._start(view.weights, state, slot.group, prox)
-            if moving:
-                state["step"] += 1
-                with _naming(slot):
-                    self._update(view.weights, view.grad, state, slot.group, prox)
-            view.commit()
+        with Stepping() as launches:
+            for slot, prox in jobs:
+                # A 16-bit parameter is copied back from its master, which cannot wait.
+                launches.begin(waits=prox.launches_only and slot.param.element_size() >= 4)
+                view = View(slot.param, self.state[slot.param], prox.shards)
+                state = view.state
+                if not state.setdefault("step", 0):
+                    self._start(view.weights, state, slot.group, prox)
+                if moving:
+                    state["step"] += 1
+                    with _naming(slot):
+                        self._update(view.weights, view.grad, state, slot.group, prox)
+                view.commit()
 
     @contextmanager
     def _undone_on_error(self, params: list[Tensor]) -> Iterator[None]:

@@ -7,13 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._jit import launch
+from .._jit import Formula, launch, value_of
+from ..regularizers._engine.plan import ProxMap
 from ..regularizers._engine.terms import Fused
 from .momentum import Average, Mixes, averaged
 
 
 class Descent:
-    """One gradient step of one parameter. Making it advances the counters in ``state``.
+    """One proximal gradient step of one parameter. Making it advances the counters in ``state``.
 
     Attributes:
         mass: How many gradients' worth `torch.optim.SGD` would move by: ``1 / (1 − momentum)`` in
@@ -26,9 +27,11 @@ class Descent:
         grad: Tensor,
         state: dict[str, Any],
         group: dict[str, Any],
+        prox: ProxMap,
         *,
         penalised: bool,
     ) -> None:
+        self._prox, self._state = prox, state
         sign, decay = -1.0 if group["maximize"] else 1.0, float(group["weight_decay"])
         self._loss, self._average, self.mass = (weights, grad, sign, decay or None), None, 1.0
         if (momentum := float(group["momentum"])) > 0:
@@ -46,26 +49,31 @@ class Descent:
             Average.start(state)
             state["momentum_buffer"] = torch.zeros_like(weights)
 
-    def __call__(self, out: Tensor, start: Tensor, step: float, then: Fused | None = None) -> None:
-        """Writes ``start − step · gradient``, or its prox, over the sparse weights ``out``."""
+    def __call__(self, out: Tensor, start: Tensor | Formula, step: float) -> None:
+        """Writes the prox of ``start − step · gradient`` over the sparse weights ``out``."""
+        fused = self._prox.fused(out, step)
         if self._average is None:
-            launch(_plain, [out], start, step, then, *self._loss)
-            return
-        buffer, mixes = self._buffer, self._average.mixes(step)
-        launch(_with_momentum, [out, buffer], start, out, buffer, mixes, step, then, *self._loss)
+            launch(_plain, [out], start, step, fused, *self._loss)
+        else:
+            buffer, mixes = self._buffer, self._average.mixes(step)
+            launch(
+                _with_momentum, [out, buffer], start, out, buffer, mixes, step, fused, *self._loss
+            )
+        if fused is None:
+            self._prox.apply_(out, step, self._state)
 
 
 def _gradient(weights: Tensor, grad: Tensor, sign: float, decay: float | None) -> Tensor:
     return sign * grad if decay is None else sign * grad + decay * weights
 
 
-def _plain(start: Tensor, step: float, then: Fused | None, *loss: Any) -> Tensor:
-    x = start - step * _gradient(*loss)
+def _plain(start: Any, step: float, then: Fused | None, *loss: Any) -> Tensor:
+    x = value_of(start) - step * _gradient(*loss)
     return x if then is None else then(x, step)
 
 
 def _with_momentum(
-    start: Tensor,
+    start: Any,
     sparse: Tensor,
     buffer: Tensor,
     mixes: Mixes,
@@ -74,4 +82,5 @@ def _with_momentum(
     *loss: Any,
 ) -> tuple[Tensor, Tensor]:
     move, buffer = averaged(buffer, _gradient(*loss), sparse, mixes)
-    return start - move if then is None else then(start - move, step), buffer
+    x = value_of(start) - move
+    return x if then is None else then(x, step), buffer

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
+from .._jit import launch
 from ..regularizers._engine.plan import ProxMap
 from ..regularizers.base import Penalty
 from ..sampling.samplers import Sampler
@@ -86,11 +87,12 @@ class HJDYS(ProxOptimizer):
     ) -> None:
         if (lr := float(group["lr"])) == 0:
             return
-        descent = Descent(weights, grad, state, group, penalised=bool(prox.terms))
+        descent = functools.partial(
+            Descent, weights, grad, state, group, penalised=bool(prox.terms)
+        )
         f, g = prox.split()
         if not g.terms and "z" not in state:
-            descent(weights, weights, lr)
-            f.apply_(weights, lr, state)
+            descent(f)(weights, weights, lr)
             return
         if "z" not in state:
             _start_splitting(weights, state)
@@ -98,10 +100,8 @@ class HJDYS(ProxOptimizer):
             f, g = g, f
             state["u"].zero_()
         z, u = state["z"], state["u"]
-        z.masked_fill_(weights == 0, 0)  # so that the descent sees the zeros of both terms
-        rules.davis_yin_forward(
-            weights, z, u, lr, descent, functools.partial(g.apply_, state=state)
-        )
+        launch(_zero_with, [z], z, weights)  # so that the descent sees the zeros of both terms
+        rules.davis_yin_forward(weights, z, u, lr, descent(g))
         rules.davis_yin_backward(weights, z, u, lr, functools.partial(f.apply_, state=state))
 
     def _sparse_weights(self, weights: Tensor, state: State) -> Tensor | None:
@@ -110,3 +110,7 @@ class HJDYS(ProxOptimizer):
 
 def _start_splitting(weights: Tensor, state: State) -> None:
     state.update(z=weights.detach().clone(), u=torch.zeros_like(weights))
+
+
+def _zero_with(z: Tensor, weights: Tensor) -> Tensor:
+    return torch.where(weights == 0, 0.0, z)

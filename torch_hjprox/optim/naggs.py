@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import functools
-
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
@@ -89,11 +87,8 @@ class ProxNAGGS(ProxOptimizer):
         lr, alpha = float(group["lr"]), float(group["alpha"])
         if lr == 0:
             return
-        descent = Descent(weights, grad, state, group, penalised=bool(prox.terms))
-        shrink = functools.partial(prox.apply_, state=state)
-        state["gamma"] = rules.nag_gs(
-            weights, state["v"], state["gamma"], lr, alpha, descent, shrink
-        )
+        descent = Descent(weights, grad, state, group, prox, penalised=bool(prox.terms))
+        state["gamma"] = rules.nag_gs(weights, state["v"], state["gamma"], lr, alpha, descent)
 
     def _sparse_weights(self, weights: Tensor, state: State) -> Tensor | None:
         return state.get("v")

@@ -8,30 +8,28 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._jit import launch
+from .._jit import Formula, launch, value_of
 from ..regularizers._engine.duals import snap
 from .momentum import flush
 
-Descend = Callable[[Tensor, Tensor, float], Any]
-"""``descend(out, start, step)`` writes a gradient step from ``start`` into ``out``."""
+Descend = Callable[[Tensor, Tensor | Formula, float], Any]
+"""``descend(out, start, step)`` writes a proximal gradient step from ``start`` into ``out``."""
 
 Prox = Callable[[Tensor, float], Any]
 """``prox(x, step)`` replaces ``x`` by its prox."""
 
 
-def along(gradient: Tensor) -> Descend:
+def along(gradient: Tensor, prox: Prox) -> Descend:
     """The plain step against one gradient."""
-    return lambda out, start, step: torch.add(start, gradient, alpha=-step, out=out)
+    return lambda out, start, step: prox(
+        torch.add(value_of(start), gradient, alpha=-step, out=out), step
+    )
 
 
-def nag_gs(
-    x: Tensor, v: Tensor, gamma: float, lr: float, alpha: float, descend: Descend, prox: Prox
-) -> float:
+def nag_gs(x: Tensor, v: Tensor, gamma: float, lr: float, alpha: float, descend: Descend) -> float:
     """One step of Prox-NAG-GS, with the gradient at ``x``. Returns the next ``gamma``."""
     a, b = alpha / (1 + alpha), alpha / (alpha + gamma)
-    step = lr * b / a
-    descend(v, v.lerp(x, b), step)
-    prox(v, step)
+    descend(v, Formula(_approach, (v, x, b)), lr * b / a)
     launch(_approach, [x], x, v, a)
     return (1 - a) * gamma + a
 
@@ -40,17 +38,22 @@ def _approach(x: Tensor, v: Tensor, share: float) -> Tensor:
     return flush(x + share * (v - x))
 
 
-def davis_yin_forward(
-    y: Tensor, z: Tensor, u: Tensor, lr: float, descend: Descend, g: Prox
-) -> None:
-    """The half of a Davis-Yin step that writes ``z``, with the gradient at ``y``."""
-    descend(z, y.add(u, alpha=-lr), lr)
-    g(z, lr)
+def davis_yin_forward(y: Tensor, z: Tensor, u: Tensor, lr: float, descend: Descend) -> None:
+    """The half of a Davis-Yin step that writes ``z``: the gradient at ``y``, and the prox of g."""
+    descend(z, Formula(_ahead, (y, u, -lr)), lr)
     launch(snap, [z], z, u, 1e-5 * lr)
 
 
 def davis_yin_backward(y: Tensor, z: Tensor, u: Tensor, lr: float, f: Prox) -> None:
     """The half that writes ``y``, and makes ``u`` a subgradient of ``f`` there."""
-    x = z.add(u, alpha=lr)
-    f(y.copy_(x), lr)
-    torch.sub(x, y, out=u).div_(lr)
+    launch(_ahead, [y], z, u, lr)
+    f(y, lr)
+    launch(_subgradient, [u], y, z, u, lr)
+
+
+def _ahead(z: Tensor, u: Tensor, lr: float) -> Tensor:
+    return z + lr * u
+
+
+def _subgradient(y: Tensor, z: Tensor, u: Tensor, lr: float) -> Tensor:
+    return (_ahead(z, u, lr) - y) / lr

@@ -90,8 +90,5 @@ class HJProxSGD(ProxOptimizer):
         lr = float(group["lr"])
         if lr == 0 and prox.terms:  # without a penalty, SGD's momentum goes on gathering
             return
-        descent = Descent(weights, grad, state, group, penalised=bool(prox.terms))
-        step = lr * descent.mass
-        descent(weights, weights, step, fused := prox.fused(weights, step))
-        if fused is None:
-            prox.apply_(weights, step, state)
+        descent = Descent(weights, grad, state, group, prox, penalised=bool(prox.terms))
+        descent(weights, weights, lr * descent.mass)

@@ -38,10 +38,9 @@ class IndexGroups:
         return f"<{len(self)} {'overlapping' if self.overlap else 'disjoint'} groups>"
 
     def lay_out(self, x: Tensor) -> Layout:
-        """The groups' layout on tensors like ``x``."""
+        """The groups' layout on tensors of the shape of ``x``, on the CPU."""
         self._check_fits(x)
-        indices, labels = self.indices.to(x.device), self._labels().to(x.device)
-        return lay_out_indices(indices, labels, len(self), x.shape)
+        return lay_out_indices(self.indices, self._labels(), len(self), x.shape)
 
     def _labels(self) -> Tensor:
         return torch.repeat_interleave(self.sizes)

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._engine.operators import Matrix, to_device, trial_input
+from ._engine.operators import Matrix, trial_input
 from ._tracing.affine import Affine, is_affine, recognise
 from ._tracing.graph import evaluate
 from ._tracing.recording import record
@@ -21,7 +21,7 @@ class LinearMap:
         self._name = name
         self._function = operator if callable(operator) else None
         self._matrix = None if callable(operator) else _read_matrix(operator, name)
-        self._known: dict[Any, tuple[bytes, Affine]] = {}
+        self._known: dict[Any, tuple[Any, Affine]] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_known": {}}
@@ -40,19 +40,19 @@ class LinearMap:
         place = x.shape, x.device
         if self._matrix is not None:
             if place not in self._known:
-                self._known[place] = b"", self._of_matrix(self._matrix, x)
+                self._known[place] = None, self._of_matrix(self._matrix, x)
             return self._known[place][1]
 
         assert self._function is not None
-        root, _ = record(self._function, to_device(torch.ones(x.shape, device=x.device), x.device))
-        if root is not None and self._known.get(place, (None,))[0] == root.key:
+        if place in self._known and self._known[place][0].is_followed_by(self._function):
             return self._known[place][1]
-        if root is None or not is_affine(lambda y: evaluate(root, y), trial_input(*place)):
+        root, _, script = record(self._function, trial := trial_input(*place))
+        if root is None or not is_affine(lambda y: evaluate(root, y), trial):
             raise ValueError(
                 f"{self._name} must be a linear function of its input, written in torch, but it is "
                 "not. Move anything nonlinear into the regularizer."
             )
-        self._known[place] = root.key, recognise(lambda y: evaluate(root, y), *place)
+        self._known[place] = script, recognise(lambda y: evaluate(root, y), *place)
         return self._known[place][1]
 
     def _of_matrix(self, matrix: Tensor, x: Tensor) -> Affine:

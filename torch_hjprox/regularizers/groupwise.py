@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._errors import Real
+from .._host import HOST, with_values
 from . import _formulas as formulas
 from ._arguments import IndexGroups, read_dims, read_group_weights, resolve_dims
 from ._engine.groupings import Grouping, Slices
@@ -81,16 +82,23 @@ class Groupwise(ScalarForm):
 
     @torch.inference_mode(False)  # what is cached may meet autograd later
     def _lay_out(self, x: Tensor) -> tuple[Operator | None, Grouping, Tensor | None]:
-        weights = None if self._group_weights is None else to_device(self._group_weights, x.device)
-        if self._groups is None:
-            kept = resolve_dims("dim", self._dim or (), x)
-            slices = Slices(x.shape, tuple(d for d in range(x.ndim) if d not in kept))
-            self._check_count(math.prod(slices.norms_shape))
-            return None, slices, None if weights is None else weights.view(slices.norms_shape)
-        layout = self._groups.lay_out(x)
-        ones = to_device(torch.ones(len(self._groups), device=x.device), x.device)
-        scales = layout.arrange(ones if weights is None else weights)
-        return layout.operator, layout.grouping, None if (scales == 1).all() else scales
+        weights, operator = self._group_weights, None
+        grouping: Grouping
+        with with_values():
+            if self._groups is None:
+                kept = resolve_dims("dim", self._dim or (), x)
+                grouping = Slices(x.shape, tuple(d for d in range(x.ndim) if d not in kept))
+                self._check_count(math.prod(grouping.norms_shape))
+                weights = None if weights is None else weights.view(grouping.norms_shape)
+            else:
+                operator, grouping, _ = layout = self._groups.lay_out(x)
+                ones = torch.ones(len(self._groups), dtype=torch.float64, device=HOST)
+                weights = layout.arrange(ones if weights is None else weights)
+                weights = None if (weights == 1).all() else weights
+        if x.device != HOST:
+            operator = operator.to(x.device) if isinstance(operator, Gather) else None
+            grouping = grouping if isinstance(grouping, Slices) else grouping.to(x.device)
+        return operator, grouping, None if weights is None else to_device(weights, x.device)
 
     def _check_count(self, count: int) -> None:
         if self._group_weights is not None and len(self._group_weights) != count:

@@ -10,6 +10,7 @@ import functools
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -48,8 +49,8 @@ def follow(x: Tensor, step: float, table: Segments, curve: Curve) -> Tensor:
 
 def sample_curve(table: Segments, step: float, tol: float, dtype: torch.dtype) -> Curve:
     """Samples the prox five times in each bucket: three for the parabola, two to check it."""
-    lowest, device = min(max(math.frexp(step)[1] - 6, -60), _LOWEST), table.low.values.device
-    nodes = _nodes(lowest, device)
+    lowest = min(max(math.frexp(step)[1] - 6, -60), _LOWEST)
+    nodes = _nodes(lowest)
     sides = []
     for sign in (1,) if table.even else (1, -1):
         x, y = sign * nodes, torch.empty_like(nodes)
@@ -59,16 +60,14 @@ def sample_curve(table: Segments, step: float, tol: float, dtype: torch.dtype) -
     low, high = (part.float().view(torch.int32).long() for part in (linear - 1, quadratic))
     layout = [((1023 + lowest) << _BITS) - 1, sides[0].shape[1]]
     slopes = (high << 32) | (low & 0xFFFFFFFF)
-    return Curve(
-        *map(Lookup, (constant, slopes, torch.tensor(layout, dtype=torch.int32, device=device)))
-    )
+    return Curve(Lookup(constant), Lookup(slopes), Lookup(np.array(layout, np.int32)))
 
 
 @functools.cache
-def _nodes(lowest: int, device: torch.device) -> Tensor:
+def _nodes(lowest: int) -> Tensor:
     """Zero, then the quarter points of every bucket."""
     first, last = ((1023 + octave) << (_BITS + 2) for octave in (lowest, _HIGHEST))
-    bits = torch.arange(first, last + 1, device=device) << (_SHIFT - 2)
+    bits = torch.arange(first, last + 1, device="cpu") << (_SHIFT - 2)
     return torch.nn.functional.pad(bits.view(torch.float64), (1, 0))
 
 

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._errors import check_values, warn_inaccurate
+from .._jit import softmax_sums
 
 _ENTRIES_PER_BATCH = 2**21
 _FEWEST_EFFECTIVE = 5
@@ -35,18 +37,24 @@ def estimate(
     spread = (delta * step) ** 0.5
     batch = max(1, _ENTRIES_PER_BATCH // max(1, x.numel()))
     # Running sums of the weights, their squares and the weighted draws, relative to exp(top).
-    top, mass, squares, moment = -math.inf, 0.0, 0.0, torch.zeros_like(x)
+    top = torch.full((), torch.finfo(torch.float64).min, dtype=torch.float64, device=x.device)
+    sums: list[Any] = [0.0, 0.0, 0.0]
     for start in range(0, num_samples, batch):
-        shape = (min(batch, num_samples - start), *x.shape)
-        noise = torch.randn(shape, generator=generator, dtype=x.dtype, device=x.device)
-        scores = -check_values(values(x + spread * noise).double() / delta)
-        if (new_top := max(top, float(scores.max()))) == -math.inf:
-            continue
-        weights, fade, top = (scores - new_top).exp(), math.exp(top - new_top), new_top
-        mass = fade * mass + float(weights.sum())
-        squares = fade**2 * squares + float(weights.square().sum())
-        moment = fade * moment + torch.tensordot(weights.to(x.dtype), noise, 1)
+        count = min(batch, num_samples - start)
+        noise = torch.randn(count, *x.shape, generator=generator, dtype=x.dtype, device=x.device)
+        scores = values(x + spread * noise).double() / -delta
+        before, top = top, top.maximum(scores.max())
+        fade, more = (
+            (before - top).exp(),
+            softmax_sums(scores[None] - top, noise.view(1, count, -1)),
+        )
+        sums = [
+            f * old + new[0] for f, old, new in zip((fade, fade**2, fade), sums, more, strict=True)
+        ]
 
+    read = torch.stack([top, *sums[:2]]).cpu()  # the one wait for a GPU
+    check_values(-read[0])
+    peak, mass, squares = read.tolist()
     if mass == 0:
         raise ValueError(
             f"The penalty was infinite at all {num_samples} samples. Raise delta so that they "
@@ -57,8 +65,8 @@ def estimate(
             f"MonteCarloSampler's effective sample size collapsed below {_FEWEST_EFFECTIVE}, so "
             "its prox is mostly noise. Raise delta or num_samples, or use AdaptiveSampler."
         )
-    envelope = -delta * (top + math.log(mass / num_samples))
-    return x + spread * moment / mass, x.new_tensor(envelope)
+    envelope = -delta * (peak + math.log(mass / num_samples))
+    return x + spread * (sums[2] / mass).to(x.dtype).view(x.shape), x.new_tensor(envelope)
 
 
 def on_each(penalty: Callable[[Tensor], Tensor], points: Tensor) -> Tensor:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -11,12 +12,14 @@ import torch
 from torch import Tensor
 
 from .._errors import warn_inaccurate
+from .._host import HOST, with_values
 from .._jit import launch
 from .cells import REACH, SURVEY, Array
 from .curve import Curve, follow, sample_curve
 from .lookup import look_up
 from .samplers import AdaptiveSampler
 from .search import search
+from .shortcut import Shortcut, find_shortcut, take_shortcut
 from .table import Table, tabulate
 
 Step = float | Tensor
@@ -31,7 +34,12 @@ _FINGERPRINT = np.concatenate([[0], SURVEY[60::64], SURVEY[1340:3260:10]])
 
 
 class ScalarFunction:
-    """Holds the tables of one function. They are a cache, which copies and pickles leave out."""
+    """Holds the tables of one function. They are a cache, which copies and pickles leave out.
+
+    A ``fixed`` function cannot change, so its table needs no check.
+    """
+
+    fixed = False
 
     def __init__(self, fn: Callable[[Tensor], Tensor], *, radial: bool = False) -> None:
         self.fn, self.radial = fn, radial
@@ -64,12 +72,22 @@ class ScalarFunction:
 
     def solver(self, sampler: AdaptiveSampler, device: torch.device) -> ScalarSolver:
         """A solver for the function as it is now."""
-        # Apple's GPUs have no float64.
-        device = torch.device("cpu") if device.type == "mps" else device
         key = sampler.tol, sampler.budget, device
-        if key not in self._solvers or not self._solvers[key].is_current():
-            self._solvers[key] = ScalarSolver(self, *key)
+        if self.fixed and key in self._solvers:
+            return self._solvers[key]
+        with with_values():
+            if key not in self._solvers or not self._solvers[key].is_current():
+                self._solvers[key] = ScalarSolver(self, *key[:2], self._host(device))
         return self._solvers[key]
+
+    def _host(self, device: torch.device) -> torch.device:
+        """Where to call the function: on the CPU if it runs there, so that no step has to wait."""
+        probe = torch.ones(2, dtype=torch.float64, device=HOST)
+        try:
+            runs = device.type in ("cpu", "mps") or self(probe).is_cpu
+        except RuntimeError:  # it holds a tensor on the device
+            runs = False
+        return HOST if runs else device
 
 
 class ScalarSolver:
@@ -82,13 +100,13 @@ class ScalarSolver:
     """
 
     def __init__(
-        self, function: ScalarFunction, tol: float | None, budget: int | None, device: torch.device
+        self, function: ScalarFunction, tol: float | None, budget: int | None, host: torch.device
     ) -> None:
-        self._function, self._device = function, device
+        self._function, self._host = function, host
         self._tol = _DEFAULT_TOL if tol is None else min(max(tol, 1e-8), 1e-3)
         hints = self._inspect()
         self._table: Table | None = tabulate(
-            self._on_host, self._tol, budget or _DEFAULT_BUDGET, hints, device
+            self._on_host, self._tol, budget or _DEFAULT_BUDGET, hints
         )
         self._curve: tuple[tuple[float, torch.dtype], Curve] | None = None
 
@@ -119,13 +137,13 @@ class ScalarSolver:
         """
         if not x.numel():
             return
-        if x.device != self._device:
-            copy = x.to(self._device)
-            self.prox_(copy, step.to(self._device) if isinstance(step, Tensor) else step)
+        if x.is_mps:  # which has no float64
+            copy = x.cpu()
+            self.prox_(copy, step.cpu() if isinstance(step, Tensor) else step)
             x.copy_(copy)
             return
         if trusting:
-            self._read(x, step)
+            self._read(x, step, trusting=True)
             return
         table = self._table
         limit, max_step = (table.max_input, table.max_step) if table else (-1.0, 0.0)
@@ -143,32 +161,44 @@ class ScalarSolver:
         covered = (x.abs() <= limit) & (steps <= max_step)
         beyond = ~covered & x.isfinite()
         if beyond.any():
-            found = search(self._evaluate, x[beyond].double(), steps[beyond], self._landmarks)
-            x[beyond] = found.to(x.dtype)
+            inputs, sizes = (part[beyond].to(self._host, torch.float64) for part in (x, steps))
+            x[beyond] = search(self._evaluate, inputs, sizes, self._landmarks).to(x)
         if covered.any():
             inside = x[covered]
-            self._read(inside, step if isinstance(step, float) else step[covered])
+            self._read(inside, step if isinstance(step, float) else step.expand(x.shape)[covered])
             x[covered] = inside
 
-    def reader(self, x: Tensor, step: float | None) -> tuple[Any, ...]:
+    def reader(self, x: Tensor, step: float | None, *, trusting: bool) -> tuple[Any, ...]:
         """The quickest kernel for one step, or for any, and the arguments after its first two."""
-        assert self._table is not None
-        gentle = step is not None and step < self._table.gentle_step
-        segments = self._table.as_one_basin if gentle else self._table.segments
-        short = self._table.size <= _SHORT_TABLE and segments.basins == 1
-        if step is None or short or x.numel() < _MANY_ENTRIES:
+        table = self._table
+        assert table is not None
+        gentle = step is not None and step < table.gentle_step
+        segments = table.as_one_basin if gentle else table.segments
+        if table.size <= _SHORT_TABLE and segments.basins == 1:
+            return look_up, (segments,)
+        if trusting and x.dtype == torch.float32 and (shortcut := self._shortcut) is not None:
+            return take_shortcut, (segments, shortcut)
+        # A GPU would take longer to sample a curve than to search the table.
+        if step is None or x.numel() < _MANY_ENTRIES or not x.is_cpu:
             return look_up, (segments,)
         cached = self._curve
         if cached is None or cached[0] != (step, x.dtype):
             cached = self._curve = (step, x.dtype), sample_curve(segments, step, self._tol, x.dtype)
         return follow, (segments, cached[1])
 
-    def _read(self, x: Tensor, step: Step) -> None:
-        kernel, arguments = self.reader(x, None if isinstance(step, Tensor) else step)
+    @functools.cached_property
+    def _shortcut(self) -> Shortcut | None:
+        assert self._table is not None
+        with with_values():
+            return find_shortcut(self._table, self._tol)
+
+    def _read(self, x: Tensor, step: Step, *, trusting: bool = False) -> None:
+        uniform = None if isinstance(step, Tensor) else step
+        kernel, arguments = self.reader(x, uniform, trusting=trusting)
         launch(kernel, [x], x, step, *arguments)
 
     def _tensor(self, y: Array) -> Tensor:
-        return torch.tensor(y, device=self._device)
+        return torch.tensor(y, device=self._host)
 
     def _on_host(self, y: Array) -> Array:
         # An overflow to -inf ends the table as NaN does. The search then says what is wrong.

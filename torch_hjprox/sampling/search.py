@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from .._errors import warn_inaccurate
+from .._jit import softmax_sums
 
 _BATCH = 2048
 _SCAN_NODES, _SCANS, _VALLEYS = 256, 2, 8
@@ -153,7 +154,9 @@ def _zoom(problems: _Problems, best: Tensor, radius: Tensor) -> tuple[Tensor, Te
             _dips(problems, nodes[:, 1:], excess[:, 1:], f_best, most=2)
         # This δ leaves weight on the best three nodes or so.
         delta = excess.kthvalue(3, keepdim=True).values.nan_to_num(posinf=0).clamp(min=1e-300)
-        shift = ((-excess / delta).softmax(1) * (nodes - best)).sum(1, keepdim=True)
+        scores = (excess.amin(1, keepdim=True) - excess) / delta
+        sums = softmax_sums(scores, (nodes - best)[..., None])
+        shift = sums.moment / sums.mass[:, None]
         spacing = 2 * radius / _ZOOM_NODES
         centre, radius = best + shift.clamp(-spacing / 2, spacing / 2), 1.5 * spacing
     return best, f_best

@@ -13,9 +13,8 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
-from .._jit import Lookup
+from .._jit import Counts, Lookup
 from .cells import REACH, SURVEY, Array, Cells, Values, cover
 
 _MOST_BASINS = 2048
@@ -38,7 +37,7 @@ class Segments(NamedTuple):
     first: Lookup
     peak: Lookup  # its most convex segment
     last: Lookup
-    depth: Lookup  # halvings that find one of its segments
+    depth: Counts  # halvings that find one of its segments
     basins: int
     bends_down: bool  # whether any curvature is negative
     even: bool  # if so, the table holds only y ≥ 0
@@ -73,9 +72,7 @@ class _Chain(NamedTuple):
         return _Chain(*(field[index] for field in self))
 
 
-def tabulate(
-    f: Values, tol: float, budget: int, hints: Array, device: torch.device
-) -> Table | None:
+def tabulate(f: Values, tol: float, budget: int, hints: Array) -> Table | None:
     """Samples ``f`` into a table, or returns None if it has no finite value within reach.
 
     Args:
@@ -83,7 +80,6 @@ def tabulate(
         tol: The relative error allowed in a slope.
         budget: The most values to use, roughly.
         hints: Points to look at, beside the usual ones.
-        device: Where the table is to live.
     """
     probe = np.concatenate([SURVEY, hints])
     even = np.array_equal(f(probe), f(-probe), equal_nan=True)
@@ -102,7 +98,7 @@ def tabulate(
             chain = chain.take((np.abs(chain.y) < reach) | np.isfinite(chain.slope))
             if len(chain.y) < 2:
                 break
-            segments = _segments(chain, device, even=even)
+            segments = _segments(chain, even=even)
             if segments.basins <= _MOST_BASINS:
                 corners = np.unique(chain.y[1:][np.diff(chain.y) == 0])
                 traits = *_limits(f, chain, reach), _is_convex(chain, even)
@@ -208,7 +204,7 @@ def _sharpen(f: Values, chain: _Chain) -> _Chain:
     return _Chain(y, slope, value, chain.error).take(np.delete(np.arange(len(y)), j + 1))
 
 
-def _segments(chain: _Chain, device: torch.device, *, even: bool) -> Segments:
+def _segments(chain: _Chain, *, even: bool) -> Segments:
     a, b = chain.take(slice(None, -1)), chain.take(slice(1, None))
     vertical, gap = a.y == b.y, np.isposinf(a.slope)
     falls = gap | (vertical & (b.slope < a.slope))
@@ -246,9 +242,8 @@ def _segments(chain: _Chain, device: torch.device, *, even: bool) -> Segments:
 
     columns = low, high, slope_low, slope_high, intercept, curvature, near.y, near.value
     arrays = [*(column[~falls] for column in columns), *np.array([first, peak, last], np.int32)]
-    lookups: list = [Lookup(torch.from_numpy(array).to(device)) for array in arrays]
-    # Loop counts stay on the host.
-    depth = Lookup(torch.tensor([int(n).bit_length() for n in last - first], device="cpu"))
+    lookups: list = [Lookup(array) for array in arrays]
+    depth = Counts(np.array([int(n).bit_length() for n in last - first]))
     return Segments._make([*lookups, depth, len(first), bool(curvature.min() < 0), even])
 
 
@@ -256,8 +251,8 @@ def _as_one_basin(segments: Segments, chain: _Chain) -> tuple[float, Segments]:
     """The steps for which the whole chain is one basin, and the chain as such."""
     count, steepest = len(segments.low.values), float(segments.curvature.values.min())
     unbroken = count == len(chain.y) - 1  # nothing fell vertically
-    first, last = (Lookup(segments.first.values.new_tensor([i])) for i in (0, count - 1))
-    depth = Lookup(torch.tensor([(count - 1).bit_length()], device="cpu"))
+    first, last = (Lookup(np.array([i], np.int32)) for i in (0, count - 1))
+    depth = Counts(np.array([(count - 1).bit_length()]))
     whole = segments._replace(
         first=first, peak=first, last=last, depth=depth, basins=1, bends_down=False
     )

@@ -148,7 +148,7 @@ def nag_gs(
         curvature = 0.0 if given else smooth.curvature(x, 20)
         for k in itertools.count(1):
             before, lr = x.clone(), given(k) if given else reach / curvature
-            gamma = rules.nag_gs(x, v, gamma, lr, alpha, rules.along(gradient), term.prox_)
+            gamma = rules.nag_gs(x, v, gamma, lr, alpha, rules.along(gradient, term.prox_))
             yield Iterate([v], [Residual(norm(v - before) / lr, norm(gradient), 4 * norm(v) / lr)])
             gradient, old = smooth.with_gradient(x)[1], gradient
             if (moved := norm(x - before)) > 1e-4 * norm(x):

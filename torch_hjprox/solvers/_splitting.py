@@ -54,7 +54,7 @@ def davis_yin(
         best, best_at = math.inf, 0
 
         def trial(step: float) -> Tensor:
-            rules.davis_yin_forward(y, z, u, step, rules.along(gradient), second.prox_)
+            rules.davis_yin_forward(y, z, u, step, rules.along(gradient, second.prox_))
             return z
 
         for k in itertools.count(1):
@@ -98,10 +98,11 @@ def douglas_rachford(
     first, second, steps = problem.term(f), problem.term(g), Balance(step_size, 1.0)
 
     def iterates(y: Tensor) -> Iterator[Iterate]:
-        z, u, level = y.clone(), torch.zeros_like(y), rules.along(torch.zeros_like(y))
+        z, u = y.clone(), torch.zeros_like(y)
+        level = rules.along(torch.zeros_like(y), second.prox_)
         for k in itertools.count(1):
             step = steps.at(k, y, u)
-            rules.davis_yin_forward(y, z, u, step, level, second.prox_)
+            rules.davis_yin_forward(y, z, u, step, level)
             yield _finish(y, z, u, step, first.prox_, 0.0)
 
     objective = total(first.value, second.value)

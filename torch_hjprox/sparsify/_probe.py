@@ -10,7 +10,6 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves, tree_map_only
-from torch.utils.flop_counter import FlopCounterMode
 
 from ..regularizers._engine.operators import without_autocast, working_dtype
 
@@ -92,6 +91,8 @@ class Probe:
 
     def multiply_adds(self) -> dict[str, int]:
         """Those of each module by itself, without its children's, for the example inputs."""
+        from torch.utils.flop_counter import FlopCounterMode  # which imports Triton
+
         counts, running, counter = dict[str, int](), list[str](), FlopCounterMode(display=False)
 
         def charge() -> None:

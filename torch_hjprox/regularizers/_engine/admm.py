@@ -12,6 +12,7 @@ from torch import Tensor
 from ...sampling.scalar import Step
 from .duals import ascend, bound, impose_zeros_, lift, lower, pull_back_
 from .fusion import fuse
+from .grid import Grid, is_grid
 from .normal_equations import NormalEquations, dot
 from .operators import to_device
 from .terms import Term
@@ -19,6 +20,8 @@ from .terms import Term
 _RELAXATION = 1.8
 _BONUS_TOL = 1e-7
 """While iterations are cheap, go on to this error. It settles the zeros that are close calls."""
+_MOST_GRID_STEPS = 4000  # which cost about as much as ADMM needs in all
+_ROUGH = 0.03  # above this error, flat regions are not yet known
 
 
 @dataclass
@@ -31,6 +34,10 @@ class _Block:
     rho: float
 
     def __post_init__(self) -> None:
+        self.mark()
+
+    def mark(self) -> None:
+        """Measures progress from here."""
         self._marks = self.v.clone(), self.u.clone()
 
     def retune(self, step: float, convex: bool) -> None:
@@ -41,7 +48,7 @@ class _Block:
         ratio = math.sqrt(step * du / (self.rho * dv)) if dv else 10.0 if du else 1.0
         ratio = min(max(ratio, 0.1), 10.0) if convex else 1.2
         self.rho = min(max(self.rho * ratio, 1e-6 / bound(self.term)), 1e12 / bound(self.term))
-        self.__post_init__()
+        self.mark()
 
 
 class Solver:
@@ -89,10 +96,42 @@ class Solver:
                 for block in self.blocks:
                     block.retune(self._step, self._convex)
                 self._system.factorise([block.rho for block in self.blocks])
+        self._remember()
+        return self._flatten(y, error, tol) if fused else (y, error)
+
+    def head_start(self, tol: float) -> Tensor | None:
+        """Starts a cold solver on a grid by cheaper steps. Returns the answer, if they reach it."""
+        terms = [block.term for block in self.blocks]
+        warm = any(term.memory.has("dual") for term in terms)
+        if warm or isinstance(self._mass, Tensor) or not is_grid(terms, self._x):
+            return None
+        grid, taken, count = Grid(terms, self._x, self._step), 0, 16
+        while True:
+            duals, taken = grid.advance(count), taken + count
+            y = self._y = self._x - self._step * sum(map(lower, terms, duals))
+            for block, u in zip(self.blocks, duals, strict=True):
+                block.v = ascend(block.term, lift(block.term, y), block.u.copy_(u), grid.stride)
+            y, error = self._certify()
+            # The bound falls about as the steps to the power 1.3, and flattening lowers it further.
+            needed, count = taken * (error / (10 * tol)) ** (1 / 1.3), taken // 2
+            if error <= tol or needed <= 1.5 * taken:
+                y, error = self._flatten(y, error, tol)
+            if error <= tol:
+                self._remember()
+                return y
+            if not max(taken, needed if taken > 100 else 0) <= _MOST_GRID_STEPS:
+                for block in self.blocks:
+                    block.mark()
+                return None
+
+    def _remember(self) -> None:
         for block in self.blocks:
             v, u = block.v.to(self._dtype), block.u.to(self._dtype)
             block.term.memory.keep(copy=v, dual=u, rho=block.rho)
-        flat = fuse(y, ((b.term.operator, b.v) for b in self.blocks)) if fused else None
+
+    def _flatten(self, y: Tensor, error: float, tol: float) -> tuple[Tensor, float]:
+        """Makes flat regions exactly flat, unless that costs too much accuracy."""
+        flat = None if error > _ROUGH else fuse(y, ((b.term.operator, b.v) for b in self.blocks))
         if flat is not None and (judged := self._judge(flat))[1] <= max(tol, error):
             return judged
         return y, error

@@ -43,12 +43,22 @@ class Bins:
 
     def sums(self, values: Tensor, *kernels: Callable[[Any], Any]) -> list[Tensor]:
         """For each kernel, the sum of ``kernel(values)`` in each bin. The values are read once."""
-        if not self._compiles(values) or self._runs is None:
+        if not self._compiles(values) or not self._even:
             labels, zeros = self.labels.flatten(), values.new_zeros(self.count)
             return [zeros.scatter_add(0, labels, k(values).flatten().to(zeros)) for k in kernels]
         outputs = [values.new_empty(self.count) for _ in kernels]
         entries = Lookup(values.flatten())
-        launch(_sum_runs, outputs, *self._runs, entries, *kernels, work=values.numel())
+        start, stop, order = self.runs
+        launch(
+            _sum_runs,
+            outputs,
+            start.values,
+            stop.values,
+            order,
+            entries,
+            *kernels,
+            work=values.numel(),
+        )
         return outputs
 
     def _compiles(self, values: Tensor) -> bool:
@@ -60,17 +70,17 @@ class Bins:
         return self.labels.int().contiguous()
 
     @functools.cached_property
-    def _runs(self) -> tuple[Tensor, Tensor, Lookup | None] | None:
-        """Where each bin starts and stops among the sorted entries, and the order that sorts them.
-
-        Neighbouring bins are summed side by side, so this is None if their sizes are too unequal.
-        """
+    def _even(self) -> bool:
+        """Whether neighbouring bins are alike enough in size to be summed side by side."""
         padded = torch.nn.functional.pad(self.sizes, (0, -self.count % _LANES))
-        if _LANES * padded.view(-1, _LANES).amax(1).sum() > 6 * self.labels.numel():
-            return None
+        return bool(_LANES * padded.view(-1, _LANES).amax(1).sum() <= 6 * self.labels.numel())
+
+    @functools.cached_property
+    def runs(self) -> tuple[Lookup, Lookup, Lookup | None]:
+        """Where each bin starts and stops among the sorted entries, and their order."""
         labels, stops = self.labels.flatten(), self.sizes.cumsum(0)
         order = Lookup(labels.argsort(stable=True).int()) if (labels.diff() < 0).any() else None
-        return (stops - self.sizes).int(), stops.int(), order
+        return Lookup((stops - self.sizes).int()), Lookup(stops.int()), order
 
 
 def _read(index: Tensor, values: Lookup) -> Tensor:

@@ -16,7 +16,6 @@ from torch import Tensor
 from ..._jit import launch
 from ...sampling.scalar import Step
 from .bins import same
-from .memory import Memory
 from .operators import Difference, Gather
 from .terms import Term
 
@@ -40,7 +39,7 @@ def bound(term: Term) -> float:
 
 
 def ascend(
-    term: Term, image: Tensor, u: Tensor, stride: float, *, spare: bool = False, slack: float = 0.0
+    term: Term, image: Tensor, u: Tensor, stride: Step, *, spare: bool = False, slack: Any = None
 ) -> Tensor:
     """Returns ``v = prox(image + stride·u, stride)``, and makes ``u`` a subgradient at ``v``.
 
@@ -49,7 +48,7 @@ def ascend(
     v = image if spare else torch.empty_like(u)
     launch(_advance, [v, u], image, u, stride)
     term.prox_(v, stride)
-    launch(_subgradient, [v, u], v, u, stride, slack or _SOLVED * stride)
+    launch(_subgradient, [v, u], v, u, stride, _SOLVED * stride if slack is None else slack)
     return v
 
 
@@ -112,19 +111,17 @@ def _unless(y: Tensor, zeros: Tensor) -> Tensor:
     return torch.where(zeros > 0, 0.0, y)
 
 
-def track(terms: Sequence[Term], x: Tensor, step: Step, memory: Memory, iterations: int) -> None:
+def track(terms: Sequence[Term], x: Tensor, step: Step, longest: Step, iterations: int) -> None:
     """Replaces ``x`` by an estimate of its prox, from proximal gradient steps on the dual.
 
     A first term without an operator needs no dual variable, and its prox is taken exactly. With one
     iteration, a training step is then one of the primal-dual fixed-point method (Chen, Huang and
-    Zhang), whose limit is the exact solution.
+    Zhang), whose limit is the exact solution. ``longest`` is the largest step, as one number.
     """
     direct, duals = (terms[0], terms[1:]) if terms[0].operator is None else (None, terms)
-    fresh, pull = not memory.has("pull"), memory.tensor("pull", x)
+    fresh, pull = not terms[0].memory.has("pull"), terms[0].memory.tensor("pull", x)
     for term in duals if fresh else ():
         pull.add_(lower(term, term.memory.tensor("dual", lift(term, x))))
-
-    longest = float(step.max()) if isinstance(step, Tensor) else step
 
     def primal(out: Tensor | None = None) -> Tensor:
         launch(_pulled, [y := torch.empty_like(x) if out is None else out], x, step, pull)

@@ -24,11 +24,20 @@ _WARM_TOL, _WARM_WORK = 0.03, 2**17
 
 def solve_(terms: Sequence[Term], x: Tensor, step: Step, request: Request) -> None:
     """Replaces ``x`` by its prox."""
-    memory = terms[0].memory
-    if request.casual and x.numel() > (_TINY if memory.has("rho") else _SMALL):
-        duals.track(terms, x, step, memory, iterations=3 if x.numel() <= _SMALL else 1)
-    else:
+    size, unread = x.numel(), _is_remote(x) and all(t.exact and not t.may_fail for t in terms)
+    if not request.casual or (
+        size <= (_TINY if terms[0].memory.has("rho") else _SMALL) and not unread
+    ):
         x.copy_(run(admm.Solver(terms, x, step), request))
+        return
+    longest = step.max() if isinstance(step, Tensor) else step
+    iterations = 1 if size > _SMALL else 3 if size > _TINY else 10
+    duals.track(terms, x, step, longest if unread else float(longest), iterations)
+
+
+def _is_remote(x: Tensor) -> bool:
+    """Whether reading a number back, as the solver must, would make the host wait."""
+    return not x.is_cpu
 
 
 def run(solver: admm.Solver, request: Request) -> Tensor:
@@ -47,6 +56,8 @@ def run(solver: admm.Solver, request: Request) -> Tensor:
         goal.error = max(goal.error, error if error > max(request.tol or 0, floor) else 0)
         return y
 
+    if not (request.casual or request.nested) and (early := solver.head_start(tol)) is not None:
+        return early
     most = _MOST_ITERATIONS if exact and not request.casual else _MOST_INEXACT_ITERATIONS
     bonus = min(300, _BONUS_WORK // solver.size) if exact else 0
     y, error = solver.run(tol / 1000 if request.nested else tol, most, bonus, fused=True)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._jit import Geometry, memory_order
 from .bins import Bins
 from .operators import Gather, Operator
 
@@ -32,6 +33,17 @@ class Slices:
     def norms_shape(self) -> tuple[int, ...]:
         """The shape of `norms`, which broadcasts against the tensor."""
         return tuple(1 if d in self.across else size for d, size in enumerate(self.shape))
+
+    def geometry(self, v: Tensor) -> Geometry | None:
+        """Where the groups lie in memory, if the dimensions that number them lie together."""
+        dims = [d for d in memory_order(v) if v.shape[d] > 1]
+        kept = [d for d in range(v.ndim) if d in dims and d not in self.across]
+        first = dims.index(kept[0]) if kept else 0
+        if dims[first : first + len(kept)] != kept:
+            return None
+        parts = kept, dims[:first], dims[first + len(kept) :]
+        count, outer, inner = (math.prod(v.shape[d] for d in part) for part in parts)
+        return Geometry((count, outer, inner))
 
     def norms(self, v: Tensor) -> Tensor:
         """Each group's Euclidean norm."""
@@ -61,9 +73,20 @@ class Labelled:
         self._bins = Bins(labels, count)
         self.sizes, self.spread, self.sums = self._bins.sizes, self._bins.spread, self._bins.sum
 
+    def geometry(self, v: Tensor) -> Geometry | None:
+        """Where the groups lie in memory, if that is in the order of the labels."""
+        if not v.is_contiguous() or v.numel() >= 2**31:
+            return None
+        count = self._bins.count
+        return Geometry((count, 1, max(1, v.numel() // count)), self._bins.runs)
+
     def norms(self, v: Tensor) -> Tensor:
         """Each group's Euclidean norm."""
         return _root(self._bins.sums(v, _square)[0])
+
+    def to(self, device: torch.device) -> Labelled:
+        """The same groups on another device."""
+        return Labelled(self._bins.labels.to(device), self._bins.count)
 
 
 Grouping = Slices | Labelled

@@ -13,6 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._host import with_values
 from .bins import Bins
 
 
@@ -76,7 +77,18 @@ class Gather(Operator):
         self.indices, self.shape, self.device = indices, shape, indices.device
         self.entries = Bins(indices, math.prod(shape))
         self.counts = self.entries.sizes.view(shape)  # of copies, which is the diagonal of KᵀK
-        self.bound = float(self.counts.max())
+
+    @functools.cached_property
+    def bound(self) -> float:
+        """``‖K‖²``."""
+        return float(self.counts.max())
+
+    def to(self, device: torch.device) -> Gather:
+        """The same map on another device, which need not be asked for the bound."""
+        moved = Gather(self.indices.to(device), self.shape)
+        with with_values():
+            moved.bound = self.bound
+        return moved
 
     def __call__(self, x: Tensor) -> Tensor:
         """``K x``."""

@@ -11,7 +11,6 @@ from torch import Tensor
 from ...sampling import monte_carlo
 from ...sampling.draws import generator
 from ...sampling.samplers import MonteCarloSampler, Sampler
-from ...sampling.scalar import Step
 from .effort import solve_
 from .memory import Memory
 from .operators import without_autocast
@@ -47,21 +46,30 @@ class _CloudTerm(Term):
 
 @dataclass
 class ProxMap:
-    """The prox of a sum of terms that have been checked and prepared."""
+    """The prox of a sum of terms that have been checked and prepared.
+
+    Attributes:
+        may_fail: Whether applying it can raise: in a user's function, or by a filtered warning.
+    """
 
     terms: Sequence[Term]
     request: Request
     first_index: int = 0  # keeps the memories of a split map's halves apart
     shards: Shards | None = None  # if so, its methods take this process's part of each tensor
 
-    @property
-    def may_fail(self) -> bool:
-        """Whether applying it can raise: in a user's function, or by a warning made an error."""
-        return any(t.may_fail for t in self.terms) or (self._coupled and not self.request.casual)
+    def __post_init__(self) -> None:
+        terms = self.terms
+        self._coupled = len(terms) > 1 or (len(terms) == 1 and terms[0].operator is not None)
+        self.may_fail = any(t.may_fail for t in terms) or (
+            self._coupled and not self.request.casual
+        )
 
     @property
-    def _coupled(self) -> bool:
-        return len(self.terms) > 1 or any(term.operator is not None for term in self.terms)
+    def launches_only(self) -> bool:
+        """Whether applying it only launches kernels."""
+        if self._coupled or (self.shards is not None and not self.is_local(self.shards.cut_dims)):
+            return False
+        return not self.terms or self.terms[0].launches_only
 
     def is_local(self, cut_dims: set[int]) -> bool:
         """Whether pieces of a tensor, cut along some dimensions, each have a prox of their own."""
@@ -83,12 +91,15 @@ class ProxMap:
         uniform = first.operator is None and not first.takes_entry_steps
         if not uniform and (not self._coupled or isinstance(first, _CloudTerm)):
             return metric
-        typical = float(metric.mean() if self.shards is None else self.shards.mean(metric))
+        typical = metric.mean() if self.shards is None else self.shards.mean(metric)
         # The longest step sets the pace of the dual variables.
-        return typical if uniform else metric.clamp_(min=typical / 2)
+        return float(typical) if uniform else metric.clamp_(min=typical / 2)
 
-    def apply_(self, x: Tensor, step: Step, state: dict[str, Any]) -> None:
-        """Replaces ``x`` by its prox, keeping any warm start in ``state``."""
+    def apply_(self, x: Tensor, step: Any, state: dict[str, Any]) -> None:
+        """Replaces ``x`` by its prox, keeping any warm start in ``state``.
+
+        The step is a `Step`, or a `Formula` where the map only launches kernels and is not fused.
+        """
         if not self.terms or (isinstance(step, float) and step == 0):
             return
         if (shards := self.shards) is not None and not self.is_local(shards.cut_dims):
@@ -121,6 +132,7 @@ def plan(
     sampler: Sampler | None,
     site: Site | None = None,
     goal: Goal | None = None,
+    checked: dict[Any, Any] | None = None,
 ) -> ProxMap:
     """Raises now whatever can be raised without an input. A ``site`` alone means training."""
     training, site = site is not None and goal is None, site or Site()
@@ -134,10 +146,13 @@ def plan(
         ]
         return ProxMap(clouds, Request(None, x.device, site, training))
 
-    request = Request(sampler, x.device, site, training, goal)
-    terms = sorted(_merged(regularizer._terms(x)), key=lambda t: (t.operator is not None, t.rank))
+    request = Request(sampler, x.device, site, training, goal, checked=checked)
+    terms = regularizer._terms(x)
+    if len(terms) > 1:
+        terms = sorted(_merged(terms), key=lambda term: (term.operator is not None, term.rank))
     for term in terms:
-        term.prepare(request._replace(nested=len(terms) > 1 or term.operator is not None))
+        nested = len(terms) > 1 or term.operator is not None
+        term.prepare(request._replace(nested=True) if nested else request)
     return ProxMap(terms, request)
 
 

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 
 from ...sampling.samplers import AdaptiveSampler
+from ...sampling.scalar import ScalarFunction, ScalarSolver
+
+_DEFAULT_SAMPLER = AdaptiveSampler()
 
 
 class Site(NamedTuple):
@@ -36,6 +39,17 @@ class Request(NamedTuple):
     training: bool
     goal: Goal | None = None
     nested: bool = False  # whether a coupled solver is the caller, and does its own judging
+    checked: dict[Any, ScalarSolver] | None = None  # the functions that this step has looked at
+
+    def solver(self, function: ScalarFunction) -> ScalarSolver:
+        """The function's solver. However many tensors share it, a step checks it once."""
+        checked, key = (
+            {} if self.checked is None else self.checked,
+            (function, id(self.sampler), self.device),
+        )
+        if key not in checked:
+            checked[key] = function.solver(self.sampler or _DEFAULT_SAMPLER, self.device)
+        return checked[key]
 
     @property
     def casual(self) -> bool:

@@ -13,7 +13,6 @@ import torch
 from torch import Tensor
 
 from ..._jit import launch
-from ...sampling.samplers import AdaptiveSampler
 from ...sampling.scalar import ScalarFunction, ScalarSolver, Step
 from .memory import Memory
 from .operators import Operator
@@ -46,6 +45,11 @@ class Term:
     takes_entry_steps = True  # whether `prox_` accepts a step for each entry
     accuracy = 0.0  # the least error that a sum with this term in it can be asked for
     rank = 9  # in a sum, the term of the lowest rank is the one that holds exactly
+
+    @property
+    def launches_only(self) -> bool:
+        """Whether `prox_` only launches kernels. It is then fused, or takes a `Formula`."""
+        return False
 
     def prepare(self, request: Request) -> None:
         """Checks the user's function, and does whatever can be done before an input is known."""
@@ -80,7 +84,7 @@ class ClosedForm(NamedTuple):
     constrained: bool = False
     may_fail: bool = False
 
-    def reader(self, x: Tensor, step: float | None) -> tuple[Any, ...]:
+    def reader(self, x: Tensor, step: float | None, *, trusting: bool) -> tuple[Any, ...]:
         """The kernel, and the arguments that follow its input and its step."""
         return self.kernel, self.parameters
 
@@ -104,9 +108,9 @@ class ScalarTerm(Term):
         if request.sampler is None and self.closed_form is not None:
             self.solver = self.closed_form
         else:
-            self.solver = self.function.solver(request.sampler or AdaptiveSampler(), request.device)
+            self.solver = request.solver(self.function)
         self.convex, self.may_fail = self.solver.convex, self.solver.may_fail
-        self._trusting = request.training and not self.may_fail
+        self._trusting = request.training and not self.may_fail and request.device.type != "mps"
 
     def merge(self, other: Any) -> Term | None:
         """Adds the two functions, if both are applied to the same numbers."""
@@ -140,11 +144,22 @@ class ScalarTerm(Term):
         self._solve_(new, step * scales.where(scales > 0, 1))
         return new.where(scales > 0, numbers)
 
-    def _inwards(self, new: Tensor, old: Tensor, dtype: torch.dtype) -> Tensor:
-        """Overshoots a projection a little, or rounding could leave the result outside its set."""
-        if not self.solver.constrained:
-            return new
-        return new * (1 + 8 * torch.finfo(dtype).eps * (new - old).sign())
+    def as_kernel(self, v: Tensor, step: float | None) -> Fused:
+        """The scalar prox as a kernel, which trusts its inputs to be within the table's reach."""
+        kernel, arguments = self.solver.reader(v, step and step * self.weight, trusting=True)
+        return Fused(kernel, self.weight, arguments)
+
+    def _margin(self, dtype: torch.dtype) -> float | None:
+        return 8 * torch.finfo(dtype).eps if self.solver.constrained else None
+
+
+def inwards(new: Tensor, old: Tensor, margin: float | None) -> Tensor:
+    """Overshoots a projection a little, or rounding could leave the result outside its set."""
+    if margin is None:
+        return new
+    return torch.where(
+        new > old, new * (1 + margin), torch.where(new < old, new * (1 - margin), new)
+    )
 
 
 @dataclass(kw_only=True, eq=False)
@@ -152,6 +167,11 @@ class EntryTerm(ScalarTerm):
     """A function of each entry."""
 
     rank = 0
+
+    @property
+    def launches_only(self) -> bool:
+        """Whether its prox is a kernel."""
+        return self._trusting and self.scales is None
 
     def value(self, v: Tensor) -> Tensor:
         """The term's value."""
@@ -170,7 +190,4 @@ class EntryTerm(ScalarTerm):
 
     def fused(self, v: Tensor, step: float | None) -> Fused | None:
         """The prox as a kernel, if it needs no check of its input."""
-        if self.scales is not None or not self._trusting or v.device.type == "mps":
-            return None
-        kernel, arguments = self.solver.reader(v, step and step * self.weight)
-        return Fused(kernel, self.weight, arguments)
+        return self.as_kernel(v, step) if self.launches_only else None

@@ -11,6 +11,8 @@ from torch import Tensor
 
 from . import kinds
 
+_SEQUENCES = (list, tuple)
+
 
 def _digest(*parts: Any) -> bytes:
     digest = hashlib.blake2b(digest_size=16)
@@ -37,6 +39,13 @@ class Constant:
     def __repr__(self) -> str:
         return self.key.hex()
 
+    def equals(self, other: Tensor) -> bool:
+        """Whether another tensor is the same constant."""
+        mine = self.tensor
+        if mine.layout == other.layout == torch.strided and mine.device == other.device:
+            return mine.dtype == other.dtype and torch.equal(mine, other)
+        return self.key == Constant(other).key
+
     @torch.inference_mode(False)  # what is cached may meet autograd later
     def like(self, x: Tensor) -> Tensor:
         """The tensor, as precise as ``x`` if it is floating point."""
@@ -56,7 +65,7 @@ def cast(value: Any, dtype: torch.dtype) -> Any:
 
 def deep_map(function: Callable[[Any], Any], value: Any) -> Any:
     """Applies a function to the leaves of nested lists, tuples and dicts."""
-    if isinstance(value, list | tuple):
+    if isinstance(value, _SEQUENCES):
         return [deep_map(function, part) for part in value]
     if isinstance(value, dict):
         return {name: deep_map(function, part) for name, part in value.items()}

@@ -3,19 +3,27 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from . import kinds
-from .graph import Constant, Node, cast, deep_map, leaves, source
+from .graph import Constant, Node, cast, deep_map, source
+from .script import Follower, Script
 from .spellings import express, write_view
 
 
-def record(fn: Callable[[Tensor], Any], x: Tensor) -> tuple[Node | None, Any]:
-    """Returns the graph of ``fn``, or None if it has no fixed one, and its result at ``x``.
+class Recording(NamedTuple):
+    """One run of a function. It has no ``root`` if the function has no fixed graph."""
+
+    root: Node | None
+    result: Any
+    script: Script
+
+
+def record(fn: Callable[[Tensor], Any], x: Tensor) -> Recording:
+    """Runs ``fn`` on ``x``.
 
     Whatever meets ``x`` is brought to its precision, so a function of float32 weights can be run in
     float64.
@@ -25,38 +33,33 @@ def record(fn: Callable[[Tensor], Any], x: Tensor) -> tuple[Node | None, Any]:
         x = x.clone()
         with _Recorder(x) as recorder:
             result = fn(x)
-    return None if recorder.lost else recorder.node_of(result), result
+    root = None if recorder.lost else recorder.nodes.get(id(result))
+    recorder.script.result = recorder.number_of(result)
+    return Recording(root, result, recorder.script)
 
 
-class _Recorder(TorchDispatchMode):
+class _Recorder(Follower):
     def __init__(self, x: Tensor) -> None:
-        super().__init__()
+        super().__init__(x)
         self.lost, self._dtype = False, x.dtype
-        self._nodes = {id(x): (x, source(x.shape))}  # holding a tensor keeps its id taken
+        self.nodes, self.script = {id(x): source(x.shape)}, Script(x)
 
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False  # skipping it would import it, which takes seconds
+    def _run(self, op: Any, args: Any, kwargs: Any, target: Tensor | None) -> Any:
+        name, base = kinds.name(op), getattr(target, "_base", None)
+        constants: dict[int, Constant] = {}
 
-    def node_of(self, value: Any) -> Node | None:
-        return self._nodes.get(id(value), (None, None))[1]
+        def symbol(value: Any) -> Any:
+            if not isinstance(value, Tensor):
+                return value
+            return self.nodes.get(id(value)) or constants.setdefault(id(value), Constant(value))
 
-    def _symbol(self, value: Any) -> Any:
-        return (self.node_of(value) or Constant(value)) if isinstance(value, Tensor) else value
-
-    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs, name = kwargs or {}, kinds.name(op)
-        in_place = name.endswith("_") and not name.endswith("__")
-        base = args[0]._base if in_place else None
-        if name in kinds.CREATING or not any(map(self.node_of, leaves([args, kwargs, base]))):
-            return op(*args, **kwargs)
-
-        symbols, keywords = deep_map(self._symbol, [args, kwargs])
-        whole = self._symbol(base)
+        symbols, keywords, whole = deep_map(symbol, [args, kwargs, base])
+        line = deep_map(lambda part: constants.get(id(part), self.number_of(part)), [args, kwargs])
         precise, kwargs = deep_map(lambda part: cast(part, self._dtype), [args, kwargs])
-        result = op(*([args[0], *precise[1:]] if in_place else precise), **kwargs)
+        result = op(*(precise if target is None else [target, *precise[1:]]), **kwargs)
+        self.script.write(op, line, result)
 
-        if in_place:
+        if target is not None:
             op = getattr(getattr(torch.ops.aten, name[:-1], None), op._overloadname, None)
         self.lost |= op is None or name in kinds.STEERING or "out" in kwargs
         self.lost |= base is not None and not base.is_contiguous()
@@ -65,9 +68,9 @@ class _Recorder(TorchDispatchMode):
             if isinstance(tensor, Tensor):
                 output = i if several else None
                 node = source(()) if self.lost else express(op, symbols, keywords, tensor, output)
-                self._nodes[id(tensor)] = tensor, node
+                self.nodes[id(tensor)] = node
         if base is not None:
             where = list(result.shape), list(result.stride()), result.storage_offset()
-            node = Node(write_view, [whole, self.node_of(result), *where], {}, base.shape)
-            self._nodes[id(base)] = base, node
+            written = [whole, self.nodes[id(result)], *where]
+            self.nodes[id(base)] = Node(write_view, written, {}, base.shape)
         return result

@@ -11,16 +11,20 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..._host import HOST, with_values
 from ...sampling.monte_carlo import on_each
 from ...sampling.scalar import ScalarFunction
 from .._engine.blocks import LARGEST_BLOCK, BlockTerm
 from .._engine.composition import after
 from .._engine.duals import lift
+from .._engine.groupings import Slices
+from .._engine.norms import NormTerm
 from .._engine.operators import Difference, Gather, trial_input
 from .._engine.terms import EntryTerm, Term
 from .affine import Affine, Probes
 from .graph import Node, evaluate, formula
-from .recording import record
+from .recording import Recording, record
+from .script import Script
 from .structure import Family, Function, NoStructure, atoms_of, families, transpose
 
 _FORMS = """\
@@ -32,27 +36,41 @@ _FORMS = """\
 For any other function of small blocks, such as rows, use R.Blockwise(fn, dim=0)."""
 
 
+class _Traced(ScalarFunction):
+    fixed = True  # its graph holds copies of the constants
+
+
 class _Weighted(NamedTuple):
     """A family's share of one sign: all that a term is made from."""
 
-    family: Family
+    make: Callable[..., Term]
+    affine: Affine
     function: ScalarFunction
-    weight: float  # signed
+    weight: float
     scales: Tensor | None
+    text: str
 
     def term(self) -> Term:
-        term = self.family.term(weight=abs(self.weight), function=self.function, scales=self.scales)
-        return after(term, self.family.affine.operator, self.family.affine.offset)
+        term = self.make(weight=self.weight, function=self.function, scales=self.scales)
+        return after(term, self.affine.operator, self.affine.offset)
 
-    def __str__(self) -> str:
-        family, (_, gain, shift) = self.family, self.family.function
-        variable = "y" if gain is None else "y²" if gain == 1 else f"{gain:g} y²"
-        variable = f"({variable} + {shift:g})" if shift else variable
-        weights = "" if self.scales is None else "weighted "
+    def suits_any_device(self) -> bool:
+        term = self.term()
+        sliced = not isinstance(term, NormTerm) or isinstance(term.grouping, Slices)
         return (
-            f"{self.weight:g} * {weights}sum of {formula(family.graph, variable)}, for y in the "
-            f"{family.over} of {_describe(family.affine)}"
+            sliced
+            and term.operator is self.scales is self.affine.offset is self.affine.operator is None
         )
+
+
+def _summarise(family: Family) -> str:
+    _, gain, shift = family.function
+    variable = "y" if gain is None else "y²" if gain == 1 else f"{gain:g} y²"
+    variable = f"({variable} + {shift:g})" if shift else variable
+    return (
+        f"sum of {formula(family.graph, variable)}, for y in the {family.over} of "
+        f"{_describe(family.affine)}"
+    )
 
 
 def _describe(affine: Affine) -> str:
@@ -65,24 +83,29 @@ def _describe(affine: Affine) -> str:
 
 
 class Tracer:
-    """A function on one shape. It is run at each use, since what it captures may have changed."""
+    """A function on one shape. It is checked at each use, since what it captures may have changed.
+
+    Tracing takes many times the tensor's memory. So it is done on the CPU if it can be, and only
+    the terms are kept, unless the function turns out to change.
+    """
 
     def __init__(
         self, fn: Callable[[Tensor], Any], shape: tuple[int, ...], device: torch.device
     ) -> None:
-        self._fn, self._shape, self._device = fn, shape, device
-        self._trial = trial_input(shape, device)
-        self._root_key, self._atom_keys = b"", list[bytes]()
-        self._families: list[Family] = []
+        self._fn, self._shape, self._wanted, self._device = fn, shape, device, HOST
         self._functions: dict[Any, ScalarFunction] = {}
         self._weighted: list[_Weighted] = []
         self._obstacle: str | None = None
+        self._script: Script | None = None
+        self._changes = -1
+        self._let_go()
 
     def terms(self) -> list[Term]:
         """New terms that add up to the function as it is now, but for a constant."""
         if self._obstacle is None:
             try:
-                self._refresh()
+                with with_values():
+                    self._keep_up()
                 return [weighted.term() for weighted in self._weighted]
             except NoStructure as obstacle:
                 self._obstacle = str(obstacle)
@@ -99,17 +122,48 @@ class Tracer:
         """What was found, a term to a line."""
         if self._obstacle is not None:
             return [f"one opaque block of {math.prod(self._shape)} entries: {self._obstacle}"]
-        return list(map(str, self._weighted))
+        return [weighted.text for weighted in self._weighted]
+
+    def _keep_up(self) -> None:
+        if self._script is not None and self._script.is_followed_by(self._fn):
+            return
+        self._script, self._changes = None, self._changes + 1
+        if self._device == self._wanted:
+            self._refresh()
+        elif self._changes or not self._refreshes_for_any_device():
+            self._script, self._device = None, self._wanted
+            self._let_go()
+            self._refresh()
+        if not self._changes:
+            self._let_go()
+
+    def _refreshes_for_any_device(self) -> bool:
+        try:
+            self._refresh()
+        except (RuntimeError, NoStructure):  # it may hold tensors on the device
+            return False
+        return all(weighted.suits_any_device() for weighted in self._weighted)
+
+    def _let_go(self) -> None:
+        self._root_key, self._atom_keys, self._families = b"", list[bytes](), list[Family]()
+        self.__dict__.pop("_trial", None)
+
+    @functools.cached_property
+    def _trial(self) -> Tensor:
+        return trial_input(self._shape, self._device)
 
     def _refresh(self) -> None:
-        root, value = self._record(self._trial)
+        root, value, script = self._record(self._trial)
         if root is None and self._is_constant(value):
             self._root_key, self._weighted = b"", []
             return
         if root is None:
             raise NoStructure("it branches on the weights' values, or leaves torch to compute")
-        if root.key == self._root_key:
-            return
+        if root.key != self._root_key:
+            self._read(root)
+        self._script = script
+
+    def _read(self, root: Node) -> None:
         atoms = atoms_of(root)
         self._root_key, keys = b"", [atom.key for atom in atoms]
         if new := keys != self._atom_keys:
@@ -128,7 +182,7 @@ class Tracer:
         """Whether the function ignores its argument, as one that is switched off for now does."""
         others = (scale * self._trial.abs() for scale in (0, -1e-3, 1e3))
         # One that is infinite at all of these is a constraint whose set they missed.
-        if not math.isfinite(value) or any(self._record(x)[1] != value for x in others):
+        if not math.isfinite(value) or any(self._record(x).result != value for x in others):
             return False
         with torch.enable_grad():
             if getattr(self._fn(self._trial.clone()), "requires_grad", False):
@@ -138,8 +192,8 @@ class Tracer:
                 )
         return True
 
-    def _record(self, x: Tensor) -> tuple[Node | None, float]:
-        root, value = record(self._fn, x)
+    def _record(self, x: Tensor) -> Recording:
+        value = (recording := record(self._fn, x)).result
         if not (
             value.numel() == 1 if isinstance(value, Tensor) else isinstance(value, numbers.Real)
         ):
@@ -148,7 +202,7 @@ class Tracer:
                 f"A penalty must return one number, but this one returned {got}. End it with "
                 ".sum(), or pass it to Elementwise."
             )
-        return root, value
+        return recording
 
     def _weigh(self, family: Family, weights: dict[bytes, Tensor]) -> list[_Weighted]:
         arranged = family.arrange(torch.cat([weights[atom.key].flatten() for atom in family.atoms]))
@@ -159,14 +213,16 @@ class Tracer:
             share = (sign * arranged).clamp(min=0)
             if share.numel() and (top := float(share.max())) > 0:
                 scales = None if share.min() >= top * (1 - 1e-14) else share / top
-                found.append(_Weighted(family, self._function(family, sign), sign * top, scales))
+                text = f"{sign * top:g} * {'weighted ' * (scales is not None)}{_summarise(family)}"
+                function = self._function(family, sign)
+                found.append(_Weighted(family.term, family.affine, function, top, scales, text))
         return found
 
     def _function(self, family: Family, sign: int) -> ScalarFunction:
         radial = family.term is not EntryTerm
         if (key := (family.function, sign, radial)) not in self._functions:
             fn = functools.partial(_scalar, family.graph, family.function, sign)
-            self._functions[key] = ScalarFunction(fn, radial=radial)
+            self._functions[key] = _Traced(fn, radial=radial)
         return self._functions[key]
 
     def _verify(self) -> None:
@@ -175,7 +231,7 @@ class Tracer:
         for seed, scale in enumerate((1e-3, 1.0, 30.0), 1):
             x = scale * trial_input(self._shape, self._device, seed)
             x = x.relu() if seed == 1 else x
-            theirs = float(self._record(x)[1])
+            theirs = float(self._record(x).result)
             ours = [float(term.value(lift(term, x))) for term in terms]
             if math.isfinite(theirs) or math.isfinite(sum(ours)):
                 gaps.append(theirs - sum(ours))
@@ -191,7 +247,7 @@ class Tracer:
         try:
             values = on_each(self._fn, stack)
         except RuntimeError:  # it may hold float32 matrices, and recording casts those
-            values = on_each(lambda x: record(self._fn, x)[1], stack)
+            values = on_each(lambda x: record(self._fn, x).result, stack)
         return values.to(points).view(points.shape[:-1])
 
 

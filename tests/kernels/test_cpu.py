@@ -1,23 +1,27 @@
-"""Compiled loops against the same kernels run eagerly."""
+"""The CPU's compiled loops against the same kernels run eagerly."""
 
 import importlib
 import os
+import platform
 import subprocess
 import sys
 
 import pytest
+import steps
 import torch
 from oracles import decades, normal
 
 import torch_hjprox as hj
 from torch_hjprox import regularizers as R
-from torch_hjprox._jit import launch
+from torch_hjprox._jit import cpu, launch
 
 launcher = importlib.import_module("torch_hjprox._jit.launch")
 
 
 def kernel(a, b, scale):
-    return torch.where(a > b, (a * scale - b).abs().sqrt(), -a), a.clamp(-0.5, b.abs())
+    return torch.where(a > b, (a * scale - b).abs().sqrt(), -a), a.clamp(min=-0.5).clamp(
+        max=b.abs()
+    )
 
 
 @pytest.mark.parametrize("size", [0, 1, 15, 16, 17, 16_385, 100_003])
@@ -43,13 +47,13 @@ def test_a_loop_writes_its_entries_and_no_others(size, dtype):
 def test_the_eager_twin_gives_the_same_bits(penalty, count, monkeypatch):
     x = decades(count)
     compiled = hj.prox(penalty, x, 0.7, sampler=hj.AdaptiveSampler())
-    monkeypatch.setattr(launcher, "_can_compile", lambda streams: False)
+    monkeypatch.setattr(launcher, "compiles", lambda tensor: False)
     assert torch.equal(hj.prox(penalty, x, 0.7, sampler=hj.AdaptiveSampler()), compiled)
 
 
 def test_threads_work_without_openmp(monkeypatch):
     x = decades(200_000)
-    monkeypatch.setattr(launcher, "_openmp", lambda: None)
+    monkeypatch.setattr(cpu, "_openmp", lambda: None)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
     assert torch.equal(hj.prox(R.L1(0.5), x, 1.0), torch.nn.functional.softshrink(x))
 
@@ -69,3 +73,19 @@ def test_no_compiler_is_needed(root):
     )
     bare = {**os.environ, "PATH": "", "CC": "", "CXX": ""}
     assert subprocess.check_output([sys.executable, "-c", script], cwd=root, env=bare) == b"2.0\n"
+
+
+@pytest.mark.parametrize("name", steps.STEPS)
+def test_a_step_equals_its_twin(name, monkeypatch):
+    compiled = steps.run(steps.build(name, torch.Tensor.float), 2)
+    monkeypatch.setattr(launcher, "compiles", lambda tensor: False)
+    torch.testing.assert_close(steps.run(steps.build(name, torch.Tensor.float), 2), compiled)
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="other CPUs keep their denormals")
+def test_a_step_drops_denormals_and_leaves_the_caller_its_own():
+    w = torch.full((40,), 1e-40, requires_grad=True)
+    w.grad = torch.zeros(40)
+    hj.HJProxSGD([w], lr=0.1).step()
+    assert not w.view(torch.int32).any()
+    assert torch.tensor(1e-30) * 1e-10 > 0

@@ -1,0 +1,64 @@
+"""Training steps that between them use every kernel."""
+
+import torch
+from oracles import normal
+from runs import MAKERS, VALUES_ONLY
+
+import torch_hjprox as hj
+from torch_hjprox import regularizers as R
+
+SGD, ADAM, NAGGS, DYS = MAKERS.values()
+RAGGED = [[0, 7, 30], [1, 2], range(40, 345), [3]]
+
+
+def plain_sgd(params, lr, **options):
+    return hj.HJProxSGD(params, lr, weight_decay=0.1, **options)
+
+
+def amsgrad(params, lr, **options):
+    return hj.HJProxAdam(params, lr, amsgrad=True, **options)
+
+
+def lopsided(w):
+    return torch.maximum(2 * w, -w).tanh()
+
+
+def sparse_groups():
+    return R.L1(0.3) + R.GroupLasso(3.0, dim=0)
+
+
+# An optimizer, a penalty and the parameters' shapes. No size is a multiple of a block's.
+STEPS = {
+    "short table": (SGD, lambda: R.L1(3.0), [(1,), (1023,), (5, 205)]),
+    "shortcut": (amsgrad, lambda: R.Lq(3.0), [(1100,)]),
+    "search": (plain_sgd, lambda: R.Elementwise(lopsided), [(301,)]),
+    "rows": (NAGGS, lambda: R.GroupMCP(5.0, dim=0), [(5, 300), (3, 2, 3, 3)]),
+    "columns": (ADAM, lambda: R.GroupLasso(3.0, dim=1), [(37, 35)]),
+    "short slices": (SGD, lambda: R.GroupLasso(3.0, dim=1), [(3, 130, 3)]),
+    "ragged": (SGD, lambda: R.GroupLasso(3.0, groups=RAGGED, group_weights=[1, 0, 9, 2]), [(350,)]),
+    "split": (DYS, sparse_groups, [(9, 31)]),
+    "overlap": (
+        SGD,
+        lambda: R.OverlappingGroupLasso(3.0, torch.arange(8300).unfold(0, 10, 5)),
+        [(8300,)],
+    ),
+    "differences": (SGD, lambda: R.TotalVariation(0.3, (0, 1), isotropic=True), [(23, 25)]),
+}
+
+
+def build(name, convert, penalty=None):
+    """An optimizer whose parameters are ``convert`` of some float64 tensors, with gradients."""
+    make, usual, shapes = STEPS[name]
+    params = [convert(normal(*shape) / 2).requires_grad_() for shape in shapes]
+    for param in params:
+        param.grad = convert(normal(*param.shape, seed=1))
+    return make(params, 0.1, regularizer=penalty or usual(), sampler=VALUES_ONLY)
+
+
+def run(optimizer, steps):
+    """Takes steps at a changing rate, and returns the weights."""
+    (group,) = optimizer.param_groups
+    for _ in range(steps):
+        optimizer.step()
+        group["lr"] *= 0.9
+    return [param.detach() for param in group["params"]]

@@ -1,0 +1,34 @@
+"""The kernel of `softmax_sums`. Only a GPU needs this module, which imports Triton."""
+
+import triton.language as tl
+
+
+def kernel(
+    parts: tl.tensor,
+    scores: tl.tensor,
+    points: tl.tensor,
+    sample_count: tl.tensor,
+    coordinate_count: tl.tensor,
+    chunk: tl.constexpr,
+    rows: tl.constexpr,
+    columns: tl.constexpr,
+) -> None:
+    """Writes the sums of one chunk of one problem, for one strip of its coordinates."""
+    strips, chunks = tl.cdiv(coordinate_count, columns), tl.cdiv(sample_count, chunk)
+    part, strip = (tl.program_id(0) // strips).to(tl.int64), tl.program_id(0) % strips
+    column = strip * columns + tl.arange(0, columns)
+    mass = tl.zeros([rows], parts.dtype.element_ty)
+    squares, moment = mass, tl.zeros([rows, columns], parts.dtype.element_ty)
+    for first in range(0, chunk, rows):
+        sample = part % chunks * chunk + first + tl.arange(0, rows)
+        row, drawn = part // chunks * sample_count + sample, sample < sample_count
+        weights = tl.exp(tl.load(scores + row, drawn, float("-inf")))
+        inside = drawn[:, None] & (column < coordinate_count)[None, :]
+        tile = tl.load(points + row[:, None] * coordinate_count + column[None, :], inside, 0)
+        mass += weights
+        squares += weights * weights
+        moment += weights[:, None] * tile.to(weights.dtype)
+    out = parts + part * (2 + coordinate_count)
+    tl.store(out, tl.sum(mass), strip == 0)
+    tl.store(out + 1, tl.sum(squares), strip == 0)
+    tl.store(out + 2 + column, tl.sum(moment, 0), column < coordinate_count)
