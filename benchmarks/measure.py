@@ -1,7 +1,13 @@
-"""What the benchmarks share: errors, interleaved timing, and tables."""
+"""What the benchmarks share: errors, interleaved timing, peak memory, and tables."""
 
+import ctypes
+import gc
+import re
 import statistics
 import time
+from pathlib import Path
+
+import torch
 
 
 def error(estimate, exact, x):
@@ -9,18 +15,52 @@ def error(estimate, exact, x):
     return float((estimate - exact).norm() / (x - exact).norm())
 
 
-def seconds(jobs, rounds=9, calls=1):
+def seconds(jobs, rounds=9, calls=1, *, warm=True):
     """The median time of one call of each job. They take turns, so drift hits them all alike."""
-    for job in jobs:
+    for job in jobs if warm else ():
         job(), job()
     times = [[] for _ in jobs]
     for _ in range(rounds):
         for job, record in zip(jobs, times, strict=True):
-            start = time.perf_counter()
+            start = _clock()
             for _ in range(calls):
                 job()
-            record.append((time.perf_counter() - start) / calls)
+            record.append((_clock() - start) / calls)
     return [statistics.median(record) for record in times]
+
+
+def _on_gpu():
+    return torch.get_default_device().type == "cuda"
+
+
+def _clock():
+    if _on_gpu():
+        torch.cuda.synchronize()
+    return time.perf_counter()
+
+
+def bytes_in_use():
+    """The memory that the default device holds now. For a CPU, this needs Linux and glibc."""
+    gc.collect()
+    if _on_gpu():
+        torch.cuda.reset_peak_memory_stats()
+    else:
+        ctypes.CDLL(None).malloc_trim(0)
+        Path("/proc/self/clear_refs").write_text("5")  # resets the peak
+    return _peak()
+
+
+def peak_bytes(job):
+    """The most memory in use during a job."""
+    bytes_in_use()
+    job()
+    return _peak()
+
+
+def _peak():
+    if _on_gpu():
+        return torch.cuda.max_memory_allocated()
+    return 1024 * int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1])
 
 
 def spread(values, digits):

@@ -12,10 +12,11 @@ import structured_mnist
 from digits import load_digits
 from oracles import normal
 
-from benchmarks import blocks, speed
+from benchmarks import blocks
 from benchmarks.mnist import REFERENCE
 from benchmarks.papers.__main__ import PARTS
 from benchmarks.papers.__main__ import main as papers
+from benchmarks.speed import __main__ as speed
 
 
 @pytest.mark.parametrize("optimizer", mnist.OPTIMIZERS)
@@ -139,10 +140,16 @@ def test_the_papers_experiments(part, tmp_path):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="peak memory is read from /proc")
-def test_the_other_benchmarks(tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr(speed, "in_new_process", lambda call: eval(call, vars(speed)))
-    speed.main(["--quick"])
+@pytest.mark.parametrize("part", speed.PARTS)
+def test_the_speed_benchmark(part, capsys, request):
+    speed.main([part, "--quick", "--device", request.config.getoption("device")])
+    output = capsys.readouterr().out
+    assert re.search(r"\| \d+\.\d+ \|", output)
+    assert not re.search("nan|under|did not finish", output)
+
+
+def test_the_blocks_benchmark(tmp_path, capsys):
     blocks.main(["--quick", "--figure", str(tmp_path / "blocks.png")])
     output = capsys.readouterr().out
-    assert all(name in output for name in [*speed.COUPLED, *blocks.norms(2)])
+    assert all(name in output for name in blocks.norms(2))
     assert "nan" not in output
