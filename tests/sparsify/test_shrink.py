@@ -38,6 +38,13 @@ def test_three_zero_rows_go_though_one_has_a_positive_bias():
     }
 
 
+def test_a_channels_last_model_stays_so():
+    model = nn.Sequential(nn.Conv2d(3, 8, 3), nn.ReLU(), nn.Conv2d(8, 4, 3))
+    model.to(memory_format=torch.channels_last)[0].weight.data[:3] = 0
+    small = shrink(model, torch.ones(1, 3, 8, 8))
+    assert [layer.weight.stride() for layer in small[::2]] == [(27, 1, 9, 3), (45, 1, 15, 5)]
+
+
 @pytest.mark.filterwarnings("ignore:Some dead units had to stay")
 @pytest.mark.parametrize("name", MODELS)
 def test_units_with_no_weights_go_from_every_shape_of_network(name):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -118,9 +118,16 @@ def narrow(layer: nn.Module, side: Side, dropped: Tensor) -> None:
     keep = torch.ones(getattr(layer, side.counts[0]), dtype=torch.bool, device="cpu")
     kept = keep.index_fill_(0, dropped, False).nonzero()[:, 0]
     for name, tensor, dim in side.tensors(layer):
-        replace(layer, name, tensor.detach().index_select(dim, kept.to(tensor.device)))
+        values = tensor.detach().index_select(dim, kept.to(tensor.device))
+        replace(layer, name, _laid_out_like(values, tensor))
     for count in side.counts:
         setattr(layer, count, len(kept))
+
+
+def _laid_out_like(values: Tensor, old: Tensor) -> Tensor:
+    """Keeps a memory format such as channels-last, or each forward pass would convert it."""
+    options: dict[str, Any] = {"dtype": old.dtype, "device": old.device}
+    return torch.empty_permuted(values.shape, old.dim_order(), **options).copy_(values)
 
 
 def unit_dim(layer: nn.Module) -> int:
