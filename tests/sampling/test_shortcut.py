@@ -1,8 +1,10 @@
-"""Training in float32 reads long tables another way. It must be as right as `prox` is."""
+"""Training in float32 reads tables in other ways. They must be as right as `prox` is."""
+
+from math import inf
 
 import pytest
 import torch
-from oracles import decades, firm, half, log_sum, root_of_increasing, scad
+from oracles import Piecewise, decades, firm, half, log_sum, root_of_increasing, scad
 
 import torch_hjprox as hj
 from torch_hjprox import regularizers as R
@@ -30,18 +32,41 @@ def one_step(penalty, x, step):
 
 @pytest.mark.parametrize("name", EXACT)
 @pytest.mark.parametrize("step", [2.0**-30, 2.0**-17, 0.01, 0.625, 7.0])
-def test_a_step_is_the_prox_to_rounding_and_has_its_zeros(name, step):
+@pytest.mark.parametrize("copies", [1, 14], ids=["small", "large"])
+def test_a_step_is_the_prox_to_rounding_and_has_its_zeros(name, step, copies):
     penalty, exact = EXACT[name]
     x = decades(20_000, -11, 4).float()
-    found, wanted = one_step(penalty, x, step), exact(x.double(), step)
+    found, wanted = one_step(penalty, x.repeat(copies, 1), step)[-1], exact(x.double(), step)
     allowed = 1e-5 * (x - wanted).abs() + 2**-23 * x.abs()
     assert ((found - wanted).abs() <= allowed).all()
     if name != "power":  # whose tiny answers round to zero
         assert torch.equal(found == 0, wanted == 0)
 
 
-def test_entries_that_are_not_finite_stay_so_and_harm_no_other():
-    x = torch.tensor([torch.nan, torch.inf, -torch.inf, 0.0, 1e-42, 2.0])
-    found = one_step(R.Lq(1.0), x, 0.5)
+@pytest.mark.parametrize("name", ["MCP", "root"])
+@pytest.mark.parametrize("copies", [1, 50_000], ids=["small", "large"])
+def test_entries_that_are_not_finite_stay_so_and_harm_no_other(name, copies):
+    penalty, exact = EXACT[name]
+    x = torch.tensor([torch.nan, torch.inf, -torch.inf, 0.0, 1e-42, 1.0])
+    found = one_step(penalty, x.repeat(copies, 1), 0.5)[-1]
     assert not found[:3].isfinite().any()
-    torch.testing.assert_close(found[3:], half(x[3:].double(), 0.5).float())
+    torch.testing.assert_close(found[3:], exact(x[3:].double(), 0.5).float())
+
+
+PIECES = {
+    "a box with a kink": [(-0.3, 0, 0, -1, 0), (0, 1, 0, 2, 0)],
+    "a jump at zero": [(0, 0, 0, 0, 0), (-inf, inf, 0, 0, 1)],
+    "a cap, and a constant": [(-inf, 0, 0, -1, 900), (0, inf, 0, 1, 900), (-inf, inf, 0, 0, 900.5)],
+    "two wells": [(-inf, inf, 1, 2, 1), (-inf, inf, 3, -6, 3.5)],
+    "a gap": [(-2, -1, -0.4, 0, 0), (0.5, inf, 0, 1, 0)],
+    "a ridge": [(-inf, inf, 2, 0, 0)],
+}
+
+
+@pytest.mark.parametrize("name", PIECES)
+@pytest.mark.parametrize("step", [2.0**-20, 0.01, 1.25, 300.0])
+def test_a_step_finds_the_best_of_a_few_pieces(name, step):
+    function, x = Piecewise(PIECES[name]), decades(5000, -4, 3).float()
+    found, wanted = one_step(R.Elementwise(function), x, step), function.prox(x.double(), step)
+    assert ((found - wanted).abs() <= 1e-5 * (x - wanted).abs() + 2**-23 * x.abs()).all()
+    assert torch.equal(found == 0, wanted == 0)

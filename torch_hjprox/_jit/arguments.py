@@ -100,6 +100,9 @@ class Frame:
                 signature, words = _describe_constants(value, self._like.device)
                 self.words += words
                 return signature
+            if set(map(type, value)) == {float}:  # most words come so, and calls are dear
+                self.words += value
+                return ("tuple", kind, (("number",),) * len(value))
             return ("tuple", kind, tuple(map(self.describe, value)))
         if isinstance(value, Tensor):
             if value.ndim < self._like.ndim and not value.ndim:

@@ -15,11 +15,12 @@ from .._errors import warn_inaccurate
 from .._host import HOST, with_values
 from .._jit import launch
 from .cells import REACH, SURVEY, Array
-from .curve import Curve, follow, sample_curve
+from .curve import follow, sample_curve
 from .lookup import look_up
+from .pieces import Pieces, find_pieces, try_pieces
 from .samplers import AdaptiveSampler
 from .search import search
-from .shortcut import Shortcut, find_shortcut, take_shortcut
+from .shortcut import Shortcut, draw_moves, find_shortcut, take_moves, take_shortcut
 from .table import Table, tabulate
 
 Step = float | Tensor
@@ -30,6 +31,7 @@ _DEFAULT_BUDGET = 2**23
 _MOST_SUMS = 64
 _SHORT_TABLE = 8  # no longer than this, a table is as quick to read as a curve
 _MANY_ENTRIES = 2**15  # enough to repay sampling a curve
+_VERY_MANY_ENTRIES = 2**18  # and drawing a shortcut's moves
 _FINGERPRINT = np.concatenate([[0], SURVEY[60::64], SURVEY[1340:3260:10]])
 
 
@@ -108,7 +110,7 @@ class ScalarSolver:
         self._table: Table | None = tabulate(
             self._on_host, self._tol, budget or _DEFAULT_BUDGET, hints
         )
-        self._curve: tuple[tuple[float, torch.dtype], Curve] | None = None
+        self._latest: tuple[Any, Any] | None = None
 
         corners = np.zeros(0) if self._table is None else self._table.corners
         corners = corners[np.argsort(np.abs(corners))][:32]
@@ -174,17 +176,32 @@ class ScalarSolver:
         assert table is not None
         gentle = step is not None and step < table.gentle_step
         segments = table.as_one_basin if gentle else table.segments
+        if trusting and x.dtype == torch.float32:
+            if table.size <= _SHORT_TABLE and (pieces := self._pieces[gentle]) is not None:
+                return try_pieces, (pieces,)
+            if (shortcut := self._shortcut) is not None:
+                if step is None or x.numel() < _VERY_MANY_ENTRIES or not x.is_cpu:
+                    return take_shortcut, (segments, shortcut)
+                moves = self._at_step(draw_moves, shortcut, step)
+                return take_moves, (segments, shortcut, moves)
         if table.size <= _SHORT_TABLE and segments.basins == 1:
             return look_up, (segments,)
-        if trusting and x.dtype == torch.float32 and (shortcut := self._shortcut) is not None:
-            return take_shortcut, (segments, shortcut)
         # A GPU would take longer to sample a curve than to search the table.
         if step is None or x.numel() < _MANY_ENTRIES or not x.is_cpu:
             return look_up, (segments,)
-        cached = self._curve
-        if cached is None or cached[0] != (step, x.dtype):
-            cached = self._curve = (step, x.dtype), sample_curve(segments, step, self._tol, x.dtype)
-        return follow, (segments, cached[1])
+        return follow, (segments, self._at_step(sample_curve, segments, step, self._tol, x.dtype))
+
+    def _at_step(self, make: Callable[..., Any], *arguments: Any) -> Any:
+        """What is made for one step, kept for the next tensor that takes the same."""
+        latest = self._latest
+        if latest is None or latest[0] != (make, arguments):
+            latest = self._latest = (make, arguments), make(*arguments)
+        return latest[1]
+
+    @functools.cached_property
+    def _pieces(self) -> tuple[Pieces | None, Pieces | None]:
+        assert self._table is not None
+        return find_pieces(self._table.segments), find_pieces(self._table.as_one_basin)
 
     @functools.cached_property
     def _shortcut(self) -> Shortcut | None:

@@ -5,11 +5,15 @@ the one local minimum of the outer basin. Two lists of straight lines, indexed b
 bits, give both: the threshold against the step, and the slope against the answer. Newton's method
 then solves ``y + t·slope(y) = x``, and is done when ``y`` lands on the line that it came from.
 
-A line that is not sure to be right is NaN, and its entries go back to the table.
+Where very many entries share a step, a third list is drawn from those two for that step alone: the
+move against the input. An entry then needs one look-up in all.
+
+A line that is not sure to be right is NaN, and its entries go back to what it was drawn from.
 """
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -22,8 +26,9 @@ from .cells import Array
 from .lookup import look_up
 from .table import Segments, Table
 
-_BAND = 2.0**-10  # the true threshold is at most this share above its line
+_BAND = 2.0**-13  # the true threshold is at most this share above its line
 _MOST_ROUNDS = 4
+_BOW = 1e-6  # the most that a move may leave its line by, as a share of itself
 
 
 class _Grid(NamedTuple):
@@ -52,7 +57,7 @@ class _Grid(NamedTuple):
         return start + gradient * (x - (bucket << (23 - self.bits)).view(torch.float32)), gradient
 
 
-_STEPS, _ANSWERS = _Grid(-60, 40, 3), _Grid(-30, 10, 10)
+_STEPS, _ANSWERS = _Grid(-60, 40, 5), _Grid(-30, 10, 10)
 
 
 class Shortcut(NamedTuple):
@@ -64,7 +69,42 @@ class Shortcut(NamedTuple):
 
 def take_shortcut(x: Tensor, step: Any, table: Segments, shortcut: Shortcut) -> Tensor:
     """The kernel that does what `look_up` does, to float32's precision in the move."""
-    size = x.abs().to(torch.float32)
+    y = _moved(x, _move(x.abs().to(torch.float32), step, shortcut))
+    # The entries that need no search all search for 0, which spares the cache.
+    return patch(y, y != y, lambda: look_up(torch.where(y != y, x, 0.0), step, table).to(x.dtype))
+
+
+def take_moves(x: Tensor, step: Any, table: Segments, shortcut: Shortcut, moves: Lookup) -> Tensor:
+    """The kernel that does what `take_shortcut` does, given the moves at this step."""
+    y = _moved(x, _ANSWERS.read(moves, _ANSWERS.bucket(x.abs()), x.abs())[0])
+    return patch(y, y != y, lambda: take_shortcut(x, step, table, shortcut))
+
+
+def draw_moves(shortcut: Shortcut, step: float) -> Lookup:
+    """The lines for `take_moves`, on the CPU."""
+    starts, ends = _buckets()
+    lines = torch.empty_like(starts, dtype=torch.int64)
+    launch(_line_of_moves, [lines], starts, ends, step, shortcut)
+    return Lookup(lines)
+
+
+@functools.cache
+def _buckets() -> tuple[Tensor, Tensor]:
+    edges = torch.from_numpy(np.concatenate([[0], _ANSWERS.edges(1), [np.nan]]).astype("f4"))
+    return edges[:-1], edges[1:]
+
+
+def _line_of_moves(start: Tensor, end: Tensor, step: float, shortcut: Shortcut) -> Tensor:
+    first, middle, last = (_move(x, step, shortcut) for x in (start, (start + end) / 2, end))
+    straight = (middle - (first + last) / 2).abs() < _BOW * middle.abs().clamp(1e-30, 1e30)
+    height = torch.where(last == math.inf, math.inf, torch.where(straight, first, math.nan))
+    gradient = torch.where(straight, (last - first) / (end - start), 0.0)
+    low, high = (half.view(torch.int32).to(torch.int64) for half in (height, gradient))
+    return (high << 32) | (low & 0xFFFFFFFF)
+
+
+def _move(size: Tensor, step: Any, shortcut: Shortcut) -> Tensor:
+    """How far a magnitude falls: infinitely if it ends at 0, and NaN if that is not sure."""
     t = (size * 0 + step).to(torch.float32)
     threshold, _ = _STEPS.read(shortcut.thresholds, _STEPS.bucket(t), t)
     beyond = size > threshold * (1 + _BAND)
@@ -79,11 +119,13 @@ def take_shortcut(x: Tensor, step: Any, table: Segments, shortcut: Shortcut) -> 
             return torch.where(astray, math.nan, move)
         return patch(move, astray, lambda: move_from(landed, rounds + 1))
 
-    move = move_from(_ANSWERS.bucket(size), 1)
-    y = torch.where(beyond, x - torch.where(x < 0, -move, move), math.nan)
-    y = torch.where(size <= threshold, 0.0, y)
-    # The entries that need no search all search for 0, which spares the cache.
-    return patch(y, y != y, lambda: look_up(torch.where(y != y, x, 0.0), step, table).to(x.dtype))
+    move = torch.where(beyond, move_from(_ANSWERS.bucket(size), 1), math.nan)
+    return torch.where(size <= threshold, math.inf, move)
+
+
+def _moved(x: Tensor, move: Tensor) -> Tensor:
+    y = (x.abs() - move).clamp(min=0.0)
+    return torch.where(x < 0, 0.0 - y, y)
 
 
 def find_shortcut(table: Table, tol: float) -> Shortcut | None:

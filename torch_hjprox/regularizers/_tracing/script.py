@@ -70,20 +70,19 @@ class Script:
     """The operations of one run on ``x``. Its writer sets ``result`` to the result's number."""
 
     def __init__(self, x: Tensor) -> None:
-        self._input, self._lines = _Outline(x), list[tuple[Any, Any, Any]]()
+        self._input, self._lines = _hollow(x), list[tuple[Any, Any, Any]]()
         self.result: Any = None
 
     def write(self, op: Any, arguments: Any, result: Any) -> None:
         """Adds an operation, whose tensor arguments are numbers and constants."""
-        outlines = deep_map(lambda r: _Outline(r) if isinstance(r, Tensor) else r, result)
-        self._lines.append((op, arguments, outlines))
+        self._lines.append((op, arguments, deep_map(_hollow, result)))
 
     def is_followed_by(self, fn: Callable[[Tensor], Any]) -> bool:
         """Whether a function takes the same operations, with the same constants."""
         if torch.is_grad_enabled() or torch.is_inference_mode_enabled():
             with torch.inference_mode(False), torch.no_grad():  # as it was recorded
                 return self.is_followed_by(fn)
-        lines, x = iter(self._lines), _hollow(self._input)
+        lines, x = iter(self._lines), self._input
         try:
             with _Prompter(x, lines) as prompter:
                 result = fn(x)
@@ -100,13 +99,11 @@ class _Prompter(Follower):
         self._lines, self.on_script = lines, True
 
     def _run(self, op: Any, args: Any, kwargs: Any, target: Tensor | None) -> Any:
-        expected, arguments, outlines = next(self._lines, (None, None, None))
+        expected, arguments, result = next(self._lines, (None, None, None))
         self.on_script &= op is expected and self.same(arguments, (args, kwargs))
         if not self.on_script:
             raise LookupError("The function has left its script.")
-        if target is not None:
-            return target
-        return deep_map(_hollow, outlines)
+        return result if target is None else target
 
     def same(self, written: Any, seen: Any) -> bool:
         """Whether some arguments are those in the script."""
@@ -124,18 +121,12 @@ class _Prompter(Follower):
         return kind is type(seen) and written == seen
 
 
-def _hollow(outline: Any) -> Any:
-    if type(outline) is not _Outline:
-        return outline
-    return Tensor._make_wrapper_subclass(_Hollow, *outline.sizes, **outline.options)
-
-
-class _Outline:
+def _hollow(x: Any) -> Any:
     """All of a tensor but its values."""
-
-    def __init__(self, x: Tensor) -> None:
-        self.sizes = x.shape, x.stride(), x.storage_offset()
-        self.options: dict[str, Any] = {"dtype": x.dtype, "device": x.device}
+    if not isinstance(x, Tensor):
+        return x
+    sizes = x.shape, x.stride(), x.storage_offset()
+    return Tensor._make_wrapper_subclass(_Hollow, *sizes, dtype=x.dtype, device=x.device)
 
 
 class _Hollow(Tensor):
