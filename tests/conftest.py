@@ -1,4 +1,5 @@
 import os
+import sys
 from pathlib import Path
 
 import pytest
@@ -23,6 +24,13 @@ def pytest_configure(config):
     if not on_cpu:
         torch.set_default_device(config.getoption("device"))
         config.option.markexpr = config.option.markexpr or "any_device"
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    if (pyplot := sys.modules.get("matplotlib.pyplot")) is not None:
+        pyplot.close("all")
 
 
 @pytest.fixture(scope="session")

@@ -124,7 +124,7 @@ def test_p53_from_values_alone(l1, group, objective, data):
     assert result.objective == pytest.approx(objective, rel=1e-5)
 
 
-@pytest.mark.parametrize("part", [name for name in PARTS if name != "p53"])
+@pytest.mark.parametrize("part", PARTS)
 def test_the_papers_experiments(part, tmp_path):
     papers(["--quick", "--only", part, "--out", str(tmp_path)])
     header, _, *rows = (
@@ -140,6 +140,7 @@ def test_the_papers_experiments(part, tmp_path):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="peak memory is read from /proc")
+@pytest.mark.any_device
 @pytest.mark.parametrize("part", speed.PARTS)
 def test_the_speed_benchmark(part, capsys, request):
     speed.main([part, "--quick", "--device", request.config.getoption("device")])

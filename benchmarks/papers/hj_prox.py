@@ -108,7 +108,7 @@ def dimensions(run):
 def ista(run):
     size = run.size(1000, 20)
     a, b = randn(size // 2, size), randn(size // 2)
-    least, *_ = by_cvxpy(
+    least, _ = by_cvxpy(
         size, lambda x: cp.sum_squares(a.numpy() @ x - b.numpy()) / 2 + 0.1 * cp.norm1(x)
     )
     solve = functools.partial(

@@ -33,7 +33,7 @@ class Problem:
         self.convexity, *_, self.smoothness = (torch.linalg.eigvalsh(a.T @ a) + RIDGE).tolist()
         grouped = kind == "group lasso"
         self.penalty = R.GroupLasso(strength, dim=0) if grouped else R.L1(strength)
-        self.least, self.solution, _ = by_cvxpy(
+        self.least, self.solution = by_cvxpy(
             truth.shape,
             lambda x: (
                 cp.sum_squares(a.numpy() @ cp.vec(x, "C") - self.b.numpy()) / 2

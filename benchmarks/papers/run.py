@@ -1,7 +1,6 @@
 """What the experiments share: their settings and output, and the comparison of three proxes."""
 
 import math
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -55,10 +54,10 @@ def randn(*shape):
 
 
 def by_cvxpy(shape, objective, **options):
-    """The minimum, the minimiser and the seconds taken."""
-    start, x = time.perf_counter(), cp.Variable(shape, **options)
+    """The minimum and the minimiser."""
+    x = cp.Variable(shape, **options)
     least = cp.Problem(cp.Minimize(objective(x))).solve("CLARABEL")
-    return least, torch.tensor(x.value), time.perf_counter() - start
+    return least, torch.tensor(x.value)
 
 
 @dataclass

@@ -1,7 +1,6 @@
 """The experiments of the splitting paper. It gives sizes, but no strengths: those are ours."""
 
 import math
-import time
 from functools import partial
 
 import cvxpy as cp
@@ -13,13 +12,10 @@ import skimage
 import torch
 from torch.nn.functional import avg_pool2d, pad
 
-import torch_hjprox as hj
 from torch_hjprox import regularizers as R
 from torch_hjprox import solvers
 
 from .run import Experiment, by_cvxpy, compare_all, randn
-
-P53_OPTIMA = {(0.02, 0.002): 0.0398207, (0.01, 0.01): 0.0597037}  # CVXPY with Clarabel
 
 
 def squares(residual):
@@ -66,7 +62,7 @@ def lasso(run):
 def multitask(run):
     rows, tasks = run.size((30, 9), (6, 3))
     fit = Regression.of(50, randn(rows, 2) @ randn(2, tasks) * (torch.arange(rows) % 2)[:, None])
-    least, *_ = fit.by_cvxpy(
+    least, _ = fit.by_cvxpy(
         lambda w: 5 * (cp.normNuc(w) + cp.sum(cp.norm(w, axis=1)) + cp.sum(cp.norm(w, axis=0)))
     )
     f, g = fit.term + R.NuclearNorm(5.0), R.GroupLasso(5.0, dim=0) + R.GroupLasso(5.0, dim=1)
@@ -78,9 +74,7 @@ def trend(run):
     size = run.size(256, 24)
     t = torch.linspace(0, 1, size, dtype=torch.float64)
     y = (t * (1 - t)).sqrt() * (2.1 * math.pi / (t + 0.05)).sin() + 0.05 * randn(size)  # Doppler
-    least, *_ = by_cvxpy(
-        size, lambda w: cp.sum_squares(w - y.numpy()) / 2 + cp.norm1(cp.diff(w, 3))
-    )
+    least, _ = by_cvxpy(size, lambda w: cp.sum_squares(w - y.numpy()) / 2 + cp.norm1(cp.diff(w, 3)))
     solve = partial(
         solvers.douglas_rachford, squares(lambda w: w - y), R.TotalVariation(1.0, order=3), y
     )
@@ -91,7 +85,7 @@ def trend(run):
 def sparse_groups(run):
     fit = Regression.of(300, randn(60) * (torch.arange(60) < 20) * (torch.arange(60) % 2))
     groups = torch.arange(60).view(6, 10)
-    least, *_ = fit.by_cvxpy(
+    least, _ = fit.by_cvxpy(
         lambda w: 20 * cp.sum(cp.norm(w[groups.numpy()], axis=1)) + 5 * cp.norm1(w)
     )
     solve = partial(
@@ -169,7 +163,7 @@ def genes(run):
     if (p53 := read_p53(run)) is not None:
         problems["p53"] = (*p53, 0.01, 0.01)
     for name, problem in problems.items():
-        solve, step, (least, *_) = pathway_problem(*problem)
+        solve, step, (least, _) = pathway_problem(*problem)
         size = problem[0].shape[1]
         shared = least, 50, step, 4 * problem[4] * size**0.5
         yield Experiment(f"{name}, Davis-Yin", solve, *shared, sampled=lambda s: (None, s))
@@ -180,28 +174,7 @@ def problems(run):
     compare_all(run, (experiment for make in makers for experiment in make(run)), 9)
 
 
-def p53_race(run):
-    def rows(p53):
-        for strengths, optimum in P53_OPTIMA.items():
-            solve, _, (_, _, theirs) = pathway_problem(*p53, *strengths)
-            start, times = time.perf_counter(), []
-            result = solve(
-                sampler=hj.AdaptiveSampler(),
-                callback=lambda _, times=times: times.append(time.perf_counter()),
-            )
-            near = next(
-                t for t, v in zip(times, result.history, strict=True) if v < optimum * (1 + 1e-5)
-            )
-            ratios = (f"{(end - start) / theirs:.2f}" for end in (near, times[-1]))
-            yield *strengths, f"{result.objective / optimum - 1:.0e}", *ratios
-
-    if (p53 := read_p53(run)) is not None:
-        header = ["l1", "group", "off the reference", "time to 1e-5 ÷ CVXPY's", "to its own end"]
-        run.table(header, rows(p53))
-
-
 PARTS = {
     "splitting": problems,
     "genes": lambda run: compare_all(run, genes(run), 2),
-    "p53": p53_race,
 }

@@ -20,7 +20,7 @@ from runs import (
 import torch_hjprox as hj
 from torch_hjprox import regularizers as R
 
-pytestmark = every_optimizer
+pytestmark = [every_optimizer, pytest.mark.any_device]
 
 
 def two_terms():

@@ -64,6 +64,18 @@ def check(result, exact, least):
     assert torch.equal(result.x == 0, exact.abs() < 1e-6)
 
 
+def test_latent_groups_inside_a_solver():
+    groups = [list(range(i, i + 8)) for i in range(0, 13, 4)]
+    pieces = cp.Variable((len(groups), 8))
+    x = sum(torch.eye(20).numpy()[:, group] @ pieces[i] for i, group in enumerate(groups))
+    objective = cp.sum_squares(A.numpy() @ x - B.numpy()) / 2 + 9 * cp.sum(cp.norm(pieces, axis=1))
+    least = cp.Problem(cp.Minimize(objective)).solve("CLARABEL")
+    result = solvers.proximal_gradient(loss, R.LatentGroupLasso(9.0, groups), ZERO)
+    assert result.converged
+    assert result.history[19] < 1.01 * least
+    assert result.objective == pytest.approx(least, rel=1e-5)
+
+
 def test_every_exported_solver_has_a_case():
     exported = {name for name in solvers.__all__ if name.islower()}
     assert exported - set(lasso_solvers()) == {"linearized_multipliers", "theory"}

@@ -131,6 +131,13 @@ class ScalarSolver:
         values = self._function(self._probe.clone())
         return torch.equal(values.view(torch.int64), self._fingerprint)
 
+    def reaches(self, v: Tensor) -> bool:
+        """Whether the table holds at every step, for inputs up to the norm of ``v``."""
+        table = self._table
+        return (
+            table is not None and table.max_step == math.inf and v.norm().item() <= table.max_input
+        )
+
     def prox_(self, x: Tensor, step: Step, *, trusting: bool = False) -> None:
         """Replaces each entry by its prox. Steps are positive; NaN and inf pass through.
 

@@ -17,6 +17,7 @@ from ._problem import Problem
 
 TOL, MOST_ITERATIONS = 1e-6, 20_000
 _PATIENCE = 50
+_LEAST_EFFORT, _MOST_EFFORT = 4, 64  # iterations of a coupled prox, in one of ours
 
 
 class ConvergenceWarning(UserWarning):
@@ -76,7 +77,7 @@ def drive(
         raise TypeError(f"callback must be a function of a Result, but got {callback!r}.")
     goal, eps = problem.goal, torch.finfo(problem.dtype).eps
     history, largest = list[float](), dict[int, float]()
-    effort, best, goal.effort = 2, math.inf, 64
+    effort, best, goal.effort = _LEAST_EFFORT, math.inf, _MOST_EFFORT
 
     with torch.no_grad(), _bar(progress) as show:
         for k in range(1, most + 1):
@@ -101,9 +102,11 @@ def drive(
             converged = tol > 0 and worst <= tol and goal.error <= max(100 * tol, 1e-5)
             goal.tol = min(max(worst, 100 * tol, 1e-5), 0.1)
             if k % _PATIENCE == 0:  # a run that has stalled may need more of its proxes
-                effort, best = (effort if worst < best else min(2 * effort, 64)), min(best, worst)
+                effort = effort if worst < best else min(2 * effort, _MOST_EFFORT)
+                best = min(best, worst)
             # Long runs of the inner solver, now and then, let it tune itself.
-            goal.effort = 64 if k & (k - 1) == 0 or worst <= tol else effort
+            goal.effort = _MOST_EFFORT if k & (k - 1) == 0 or worst <= tol else effort
+            goal.judged = goal.effort > _LEAST_EFFORT or worst <= 10 * tol or k + 1 == most
             result = Result(x.to(problem.dtype, copy=True), value, converged, k, history)
             show(result)
             if (callback is not None and _is_true(callback(result))) or converged:

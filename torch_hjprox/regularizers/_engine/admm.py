@@ -99,6 +99,15 @@ class Solver:
         self._remember()
         return self._flatten(y, error, tol) if fused else (y, error)
 
+    def advance(self, iterations: int) -> Tensor:
+        """The answer after a few iterations, without the cost of bounding its error."""
+        self._system.factorise([block.rho for block in self.blocks])
+        for _ in range(iterations):
+            self._iterate()
+        self._remember()
+        self._impose_zeros_(y := self._answer())
+        return y
+
     def head_start(self, tol: float) -> Tensor | None:
         """Starts a cold solver on a grid by cheaper steps. Returns the answer, if they reach it."""
         terms = [block.term for block in self.blocks]
@@ -161,12 +170,20 @@ class Solver:
 
     def _certify(self) -> tuple[Tensor, float]:
         """Returns the current answer, with its exact zeros, and its error as far as it is known."""
+        return self._judge(self._answer())
+
+    def _answer(self) -> Tensor:
         first = self.blocks[0]
-        return self._judge((first.v if first.term.operator is None else self._y).clone())
+        return (first.v if first.term.operator is None else self._y).clone()
+
+    def _impose_zeros_(self, y: Tensor) -> Tensor:
+        """Gives ``y`` the terms' exact zeros. Returns ``Σ Kᵀ u``, which it finds on the way."""
+        pull = torch.zeros_like(self._x)
+        impose_zeros_(y, [pull_back_(block.term, block.u, pull) for block in self.blocks])
+        return pull
 
     def _judge(self, y: Tensor) -> tuple[Tensor, float]:
-        x, step, pull = self._x, self._step, torch.zeros_like(self._x)
-        impose_zeros_(y, [pull_back_(block.term, block.u, pull) for block in self.blocks])
+        x, step, pull = self._x, self._step, self._impose_zeros_(y)
         distance = self._length(y - x + pull.mul_(step / self._mass))
 
         # Each u is a subgradient at its v, so values alone give the conjugate, <u, v> − φ(v).

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 from torch import Tensor
@@ -9,6 +10,7 @@ from torch import Tensor
 from ..._errors import warn_inaccurate
 from ...sampling.scalar import Step
 from . import admm, duals
+from .operators import Difference
 from .request import Request
 from .terms import Term
 
@@ -50,9 +52,11 @@ def run(solver: admm.Solver, request: Request) -> Tensor:
 
     if (goal := request.goal) is not None and not request.nested:
         floor = max(term.accuracy for term in terms)
-        y, error = solver.run(
-            max(request.tol or goal.tol, floor), goal.effort, fused=goal.tol < 1e-3
-        )
+        fused = goal.tol < 1e-3 and any(isinstance(t.operator, Difference) for t in terms)
+        if goal.judged or fused:
+            y, error = solver.run(max(request.tol or goal.tol, floor), goal.effort, fused=fused)
+        else:
+            y, error = solver.advance(goal.effort), math.inf
         goal.error = max(goal.error, error if error > max(request.tol or 0, floor) else 0)
         return y
 

@@ -121,6 +121,9 @@ class _Projection(admm.Solver):
         super().__init__([balls], x, 1.0)
         self._grouping, self._radii = balls.of.grouping, balls.weight * weights
 
+    def advance(self, iterations: int) -> Tensor:
+        return self.run(0.0, iterations)[0]  # here the answer is found along with its bound
+
     def _certify(self) -> tuple[Tensor, float]:
         x, pieces, copies = self._x, self.blocks[0].u, self.blocks[0].term.operator
         assert isinstance(copies, Gather)

@@ -15,6 +15,7 @@ from .groupings import Grouping, Slices
 from .terms import Fused, ScalarTerm, inwards
 
 _NEWTON_STEPS = 5
+_MANY = 2**12  # entries that repay compiling, outside training
 
 _Prox = Callable[[Tensor, Any], Tensor]
 
@@ -51,7 +52,7 @@ class NormTerm(ScalarTerm):
         return self.scales is None and slices is not None and cut_dims.isdisjoint(slices.across)
 
     def _run(self, kernel: Callable[..., None], v: Tensor, *inputs: Any) -> None:
-        if not self._trusting:
+        if not self._trusting and not (v.is_cpu and v.numel() >= _MANY and self.solver.reaches(v)):
             kernel(Twin(self.grouping), v, self._prox_of, *inputs)
             return
         prox: Any = self.as_kernel(v, None)

@@ -27,6 +27,7 @@ class Goal:
     iteration: int = 1
     tol: float = 0.1
     effort: int = 2  # the most inner iterations; the next call goes on from there
+    judged: bool = True  # whether the error is wanted; if not, it may be reported as infinite
     error: float = 0.0
 
 

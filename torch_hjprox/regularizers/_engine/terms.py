@@ -88,6 +88,10 @@ class ClosedForm(NamedTuple):
         """The kernel, and the arguments that follow its input and its step."""
         return self.kernel, self.parameters
 
+    def reaches(self, v: Tensor) -> bool:
+        """A formula holds for any input."""
+        return True
+
     def prox_(self, x: Tensor, step: Step, *, trusting: bool) -> None:
         """Replaces each entry by its prox."""
         launch(self.kernel, [x], x, step, *self.parameters)
@@ -146,7 +150,9 @@ class ScalarTerm(Term):
 
     def as_kernel(self, v: Tensor, step: float | None) -> Fused:
         """The scalar prox as a kernel, which trusts its inputs to be within the table's reach."""
-        kernel, arguments = self.solver.reader(v, step and step * self.weight, trusting=True)
+        kernel, arguments = self.solver.reader(
+            v, step and step * self.weight, trusting=self._trusting
+        )
         return Fused(kernel, self.weight, arguments)
 
     def _margin(self, dtype: torch.dtype) -> float | None:

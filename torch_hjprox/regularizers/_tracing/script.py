@@ -103,7 +103,9 @@ class _Prompter(Follower):
         self.on_script &= op is expected and self.same(arguments, (args, kwargs))
         if not self.on_script:
             raise LookupError("The function has left its script.")
-        return result if target is None else target
+        if target is not None:
+            return target
+        return deep_map(_hollow, result) if op.is_view else result  # autograd ties a view only once
 
     def same(self, written: Any, seen: Any) -> bool:
         """Whether some arguments are those in the script."""
