@@ -1,5 +1,6 @@
 """What the benchmarks share: errors, interleaved timing, peak memory, and tables."""
 
+import contextlib
 import ctypes
 import gc
 import re
@@ -27,6 +28,11 @@ def seconds(jobs, rounds=9, calls=1, *, warm=True):
                 job()
             record.append((_clock() - start) / calls)
     return [statistics.median(record) for record in times]
+
+
+def on_device(name):
+    """Makes a device the default. That slows every call to torch, so the CPU goes without."""
+    return contextlib.nullcontext() if name == "cpu" else torch.device(name)
 
 
 def _on_gpu():

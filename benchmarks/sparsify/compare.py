@@ -88,7 +88,7 @@ def compare_channels(tuned, seeds, recipes):
         return [sparsify.report(run.model, example).multiply_adds for run in runs]
 
     with ThreadPoolExecutor(2) as waiting:
-        jobs = {methods.dense: 0, methods.our_channels: 0.55}
+        jobs = {methods.dense: 0, methods.our_channels: 0.6}
         results = waiting.map(lambda method: tuned(method, [jobs[method]] * seeds, recipes), jobs)
         found = dict(zip(jobs, results, strict=True))
     dense, ours = found.values()

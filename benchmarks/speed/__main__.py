@@ -5,6 +5,7 @@ from pathlib import Path
 
 import torch
 
+from ..measure import on_device
 from . import problems, steps
 
 PARTS = {
@@ -23,7 +24,7 @@ def main(argv=None):
     parser.add_argument("--device", default="cpu", help="where torch runs; other peers use the CPU")
     parser.add_argument("--quick", action="store_true", help="small sizes, and few rounds")
     options = parser.parse_args(argv)
-    with torch.device(options.device):
+    with on_device(options.device):
         for name in [options.part] if options.part else PARTS:
             torch.manual_seed(0)
             PARTS[name](options)

@@ -115,7 +115,8 @@ def separable(options):
         makers = [lambda params: ours(params, penalty()), *peers.values()]
         calls = 1 if shape is large else 20
         mine, *theirs = seconds([make([weights(shape)]) for make in makers], rounds, calls)
-        memory = [extra_memory(make, shape) if shape is large else "" for make in makers]
+        weighed = shape is large and (not options.quick or work == "rows")
+        memory = [extra_memory(make, shape) if weighed else "" for make in makers]
         for name, peer, used in zip(peers, theirs, memory[1:], strict=True):
             yield work, f"{shape[0] * shape[1]:,}", name, f"{mine / peer:.2f}", memory[0], used
 
@@ -139,8 +140,8 @@ def separable(options):
 
 def first_step(device):
     """From registering a new function to the end of the first step, with nothing cached."""
-    torch.set_default_device(device)
-    optimizer = hj.HJProxSGD([w := weights((1000, 1000))], 0.01, 0.9)
+    with torch.device(device):
+        optimizer = hj.HJProxSGD([w := weights((1000, 1000))], 0.01, 0.9)
     start = time.perf_counter()
     optimizer.register(w, R.Elementwise(lambda w: w.abs().sqrt(), 1e-3))
     optimizer.step()

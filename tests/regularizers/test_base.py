@@ -9,6 +9,8 @@ from oracles import normal
 import torch_hjprox as hj
 from torch_hjprox import regularizers as R
 
+pytestmark = pytest.mark.any_device
+
 VALUES_ONLY = hj.AdaptiveSampler()
 
 
