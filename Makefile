@@ -2,6 +2,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
+# pip is told to compile nothing, so without a cache each process would compile torch afresh.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test format
 
 demo: $(VENV)/.examples
