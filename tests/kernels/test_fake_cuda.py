@@ -9,6 +9,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_hjprox import regularizers as R
 
+pytestmark = pytest.mark.skipif(
+    not torch.backends.cuda.is_built(), reason="fake CUDA tensors need a CUDA build of torch"
+)
+
 PENALTIES = {
     **{name: penalty for name, (_, penalty, _) in steps.STEPS.items()},
     "none": lambda: None,
