@@ -139,7 +139,7 @@ def plot(found, path):
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", metavar="DIR", help="the folder that holds MNIST/raw")
-    parser.add_argument("--only", choices=["lenet", "cnn", "text"])
+    parser.add_argument("--only", choices=["lenet", "text", "patches", "cnn"])
     parser.add_argument("--figure", default="sparsity.png")
     parser.add_argument("--workers", type=int, default=2, help="processes, of one thread each")
     parser.add_argument("--quick", action="store_true", help="one epoch, seed, target and trial")
@@ -156,12 +156,16 @@ def main(argv=None):
         return functools.partial(tune, start, seeds)
 
     with pool:
+        trials = RECIPES[:count], [2e-5, 6e-5, 2e-4][:count]
         if args.only in (None, "lenet"):
-            grid = [0.95, 0.98, 0.99][:count], RECIPES[:count], [2e-5, 6e-5, 2e-4][:count]
+            grid = [0.95, 0.98, 0.99][:count], *trials
             found["lenet"] = compare_weights(tuner("lenet", 12), seeds, *grid)
             plot(found["lenet"], args.figure)
         if args.only in (None, "text"):
             found["text"] = compare_weights(tuner("text", 1), seeds, [0.9], RECIPES[1:2], [])
+        if args.only in (None, "patches"):
+            grid = [0.9, 0.98][:count], *trials
+            found["patches"] = compare_weights(tuner("patches", 5), seeds, *grid)
         if args.only in (None, "cnn"):
             found["cnn"] = compare_channels(tuner("cnn", 3), seeds, RECIPES[:count])
     return found

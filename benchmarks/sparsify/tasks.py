@@ -6,11 +6,13 @@ from pydoc_data.topics import topics
 from typing import NamedTuple
 
 import networks
+import skimage
 import torch
 from digits import load_digits
 from torch import nn
 
-CONTEXT = 8
+CONTEXT, SIDE = 8, 12
+PHOTOS = ["brick", "camera", "clock", "coins", "grass", "gravel", "moon", "page", "text"]
 
 
 class Task(NamedTuple):
@@ -37,8 +39,29 @@ class CharacterModel(nn.Module):
         return self.head(self.encoder(self.letters(x) + self.places.weight)[:, -1])
 
 
+def plain_cnn():
+    layers = [nn.Conv2d(1, 32, 3), nn.Conv2d(32, 64, 3, stride=2), nn.Conv2d(64, 64, 3)]
+    body = (module for layer in layers for module in (layer, nn.ReLU()))
+    return nn.Sequential(*body, nn.Flatten(), nn.Linear(256, len(PHOTOS)))
+
+
+def patches(stripes, count):
+    """Standardised patches from some of every five stripes of each photo, and which photo it is."""
+    draws, found = torch.Generator().manual_seed(0), []
+    for name in PHOTOS:
+        columns = torch.tensor(getattr(skimage.data, name)()).float().unfold(1, 2 * SIDE, 2 * SIDE)
+        chosen = columns[:, [i for i in range(columns.shape[1]) if i % 5 in stripes]]
+        windows = chosen.unfold(0, SIDE, 1).unfold(2, SIDE, 1)
+        places = tuple(torch.randint(n, (count,), generator=draws) for n in windows.shape[:3])
+        found.append(windows[places])
+    x = nn.functional.layer_norm(torch.cat(found), (SIDE, SIDE))
+    return x[:, None], torch.arange(len(PHOTOS)).repeat_interleave(count)
+
+
 @functools.cache
 def load(name, folder):
+    if name == "patches":
+        return Task(plain_cnn, patches((0, 2, 4), 4000), patches((1,), 1000), patches((3,), 1000))
     if name == "text":  # the language reference that ships with Python, without repeated paragraphs
         paragraphs = sorted({part for text in topics.values() for part in text.split("\n\n")})
         order = torch.randperm(len(paragraphs), generator=torch.Generator().manual_seed(0))

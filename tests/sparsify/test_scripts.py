@@ -69,8 +69,9 @@ def test_every_method_of_the_comparison_meets_its_budget(tmp_path, monkeypatch):
     monkeypatch.setattr(tasks, "load", few)
     monkeypatch.setattr(compare, "seconds", lambda jobs, rounds: [1.0] * len(jobs))
     found = compare.main(["--quick", "--workers", "1", "--figure", str(tmp_path / "a.png")])
-    for (_, target), (run,) in [*found["lenet"].items(), *found["text"].items()]:
-        assert compare.sparsify.report(run.model).sparsity == pytest.approx(target, abs=1e-3)
+    for task in ("lenet", "text", "patches"):
+        for (_, target), (run,) in found[task].items():
+            assert compare.sparsify.report(run.model).sparsity == pytest.approx(target, abs=1e-3)
     dense, ours, theirs = (
         compare.sparsify.report(run.model, torch.ones(1, 784)).multiply_adds
         for (run,) in found["cnn"].values()
