@@ -8,7 +8,7 @@ from .memory import address_of, check_storage
 from .packing import Packing, Tensors, as_real, from_real, read_tensors
 from .random import borrowed_generators, seeded_generator, trial_input
 from .reductions import dot, norm
-from .shards import Shards, full_tensor
+from .shards import Shards, full_tensor, is_flattened_by_fsdp1
 
 __all__ = [
     "HOST",
@@ -29,6 +29,7 @@ __all__ = [
     "from_real",
     "full_tensor",
     "integer",
+    "is_flattened_by_fsdp1",
     "norm",
     "precise_dtype",
     "read_tensors",

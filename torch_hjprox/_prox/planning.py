@@ -7,7 +7,7 @@ from typing import Any, Protocol
 
 from torch import Tensor
 
-from .._core import Shards
+from .._core import Shards, is_flattened_by_fsdp1
 from ..sampling import MonteCarloSampler, Sampler
 from .coupled.linearised import LinearisedTerm
 from .guards import Guard, GuardCache, always_replan, reads_weights
@@ -89,7 +89,7 @@ def plan(
             guards.insert(0, reads_weights)
             gradient = gradient if shards is None else shards.share(gradient)
         prox = Prox(terms, request, guards, shards, gradient=gradient)
-    if _is_flattened_by_fsdp1(like) and (prox.gradient is not None or not prox._is_local({0})):
+    if is_flattened_by_fsdp1(like) and (prox.gradient is not None or not prox._is_local({0})):
         raise ValueError("FSDP1 has flattened it. Use FSDP2, or an elementwise penalty.")
     return prox
 
@@ -139,7 +139,3 @@ def _linearised_once(
             )
             found, total = found + kinks, gradient if total is None else total + gradient
     return found, total
-
-
-def _is_flattened_by_fsdp1(param: Tensor) -> bool:
-    return getattr(param, "_fsdp_flattened", False) or getattr(param, "_is_flat_param", False)

@@ -11,8 +11,8 @@ from torch import Tensor
 class WarmState:
     """A namespace within ``state["warm"]``, where ``state`` is one parameter's optimizer state.
 
-    Its tensors may have any shape, and are never sharded. A prox keeps only warm starts there, so
-    it simply drops an entry that no longer fits.
+    Its tensors may have any shape, and only a `Sparsifier`'s are sharded. A prox keeps only warm
+    starts there, so it simply drops an entry that no longer fits.
     """
 
     KEY = "warm"

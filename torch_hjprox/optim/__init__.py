@@ -5,9 +5,11 @@ from .base import ProxOptimizer as ProxOptimizer
 from .base import check_optimizer as check_optimizer
 from .base import unwrap as unwrap
 from .checkpoint import FORMAT_VERSION as FORMAT_VERSION
+from .checkpoint import SHARDED as SHARDED
 from .checkpoint import check_version as check_version
 from .checkpoint import copy_state as copy_state
 from .checkpoint import from_bytes as from_bytes
+from .checkpoint import keyed_params as keyed_params
 from .checkpoint import to_bytes as to_bytes
 from .dys import HJDYS
 from .hooks import SPARSIFIER_STATE as SPARSIFIER_STATE

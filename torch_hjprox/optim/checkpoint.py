@@ -14,6 +14,8 @@ tensors of the shapes that it has.
 - Under `Proximal`, each parameter also has the base's entries, after the prefix ``base.``. Whatever
   else the base saves is under the top-level key ``base``. Since the base's entries may have any
   shape, ``warm`` has the parameter's.
+- Bytes are saved by one process only, so they hold `SHARDED` in place of a sharded tensor. A
+  `Sparsifier` saves those as entries of the parameter, after the prefix ``sparsifier.``.
 
 Format 1 has the same keys, less the two empty dicts. Its ``warm`` is a tuple of names and values,
 and each name starts with ``warm.``.
@@ -28,6 +30,7 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
+from torch.utils._pytree import tree_map_only
 
 from .._core import Shards, working_dtype
 from .._prox import WarmState
@@ -37,6 +40,7 @@ from .groups import LIVE_SETTINGS, live_settings, pickle_as
 FORMAT_VERSION = 2
 BASE_PREFIX = "base."
 CHECKED_STATE = "checked_state"  # where a later hook finds the state, while it is being loaded
+SHARDED = "sharded"
 _WARM = WarmState.KEY
 
 StateDict = dict[str, Any]
@@ -132,7 +136,15 @@ def copy_state(state: StateDict, param: Tensor) -> StateDict:
 
 def to_bytes(contents: StateDict) -> _Packed:
     """Tensors and primitives as one value, which every checkpoint tool leaves whole."""
-    torch.save(contents, buffer := io.BytesIO())
+
+    def fresh(
+        tensor: Tensor,
+    ) -> Tensor | str:  # a dense copy, so that equal states give equal bytes
+        if Shards.of(tensor) is not None:
+            return SHARDED
+        return tensor.to("cpu", memory_format=torch.contiguous_format, copy=True)
+
+    torch.save(tree_map_only(Tensor, fresh, contents), buffer := io.BytesIO())
     return _Packed(buffer.getvalue())
 
 
@@ -162,14 +174,7 @@ def _from_format_1(pairs: Any) -> StateDict:
 
 
 def _pack(stamp: StateDict, entries: StateDict) -> _Packed:
-    # Fresh, dense copies, so that equal states give equal bytes.
-    fresh = {
-        name: v.to("cpu", memory_format=torch.contiguous_format, copy=True)
-        if isinstance(v, Tensor)
-        else v
-        for name, v in sorted(entries.items())
-    }
-    return to_bytes({**stamp, "entries": fresh})
+    return to_bytes({**stamp, "entries": dict(sorted(entries.items()))})
 
 
 def _unpack(optimizer: Optimizer, warm: Any) -> StateDict:
@@ -229,7 +234,7 @@ def keyed_params(optimizer: Optimizer, state_dict: StateDict) -> Iterator[tuple[
     """Each parameter, after its key in the state dict."""
     keys = (key for group in state_dict["param_groups"] for key in group["params"])
     params = (param for group in optimizer.param_groups for param in group["params"])
-    return zip(keys, params, strict=True)
+    return zip(keys, params, strict=False)  # loading refuses other counts, in better words
 
 
 def _check_shape(key: Any, name: str, shape: tuple[int, ...], param: Tensor) -> None:

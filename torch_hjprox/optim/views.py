@@ -78,11 +78,11 @@ class View:
 
 @contextmanager
 def editing(param: Tensor, state: dict[str, Any]) -> Iterator[Tensor]:
-    """Yields the weights to change between steps. The optimizer's own copies follow the change."""
-    follow_resizing(param, state)
+    """Yields `View.weights`, to change between steps. The optimizer's own copies follow."""
     if param.is_complex():
         raise TypeError("Zeros cannot be held in a complex parameter. Leave it out.")
-    weights = _working_weights(param, state)
+    view = View(param, state)
+    weights, state = view.weights, view.state
     if "v" in state:
         state["v"].sub_(state.get(LAST_WEIGHTS, weights))
     yield weights
@@ -91,8 +91,7 @@ def editing(param: Tensor, state: dict[str, Any]) -> Iterator[Tensor]:
     if LAST_WEIGHTS in state:
         state[LAST_WEIGHTS].copy_(weights)
         forget_finishing(state)
-    if weights is not param:
-        param.copy_(weights)
+    view.commit()
 
 
 def remember_weights(weights: Tensor, state: dict[str, Any]) -> None:

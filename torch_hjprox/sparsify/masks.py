@@ -12,10 +12,12 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.utils.hooks import RemovableHandle
 
+from .._core import full_tensor
 from ..optim import ProxOptimizer, editing, hookable_optimizers, unwrap
-from . import layers
+from . import layers, sharding
 from .probe import check_model
 from .selection import Exclusions
+from .sharding import local
 
 
 def hold_zeros(model: nn.Module, optimizer: Optimizer, *, exclude: Iterable[Any] = ()) -> HeldZeros:
@@ -44,17 +46,18 @@ def hold_zeros(model: nn.Module, optimizer: Optimizer, *, exclude: Iterable[Any]
         >>> hj.sparsify.report(layer).sparsity
         0.75
     """
-    model, optimizers = check_model(model), check_any_optimizer(optimizer)
+    model, optimizers = check_model(model, sharded=True), check_any_optimizer(optimizer)
     optimized = {p for each in optimizers for group in each.param_groups for p in group["params"]}
     if optimized.isdisjoint(model.parameters()):
         raise ValueError(
             "The optimizer has none of the model's parameters. Make it from model.parameters(), "
             "after any copying or shrinking."
         )
-    params = set[Tensor](model.parameters()) - Exclusions(model, exclude).parameters(model)
+    excluded = Exclusions(model, exclude).parameters(model)
     ours = unwrap(optimizer)
     with nullcontext() if ours is None else ours.proximal_weights(), torch.inference_mode(False):
-        masks = {p: mask for p in params if (mask := p == 0).any() and not mask.all()}
+        zeros = ((p, p == 0) for p in list[Tensor](model.parameters()) if p not in excluded)
+        masks = {p: mask for p, mask in zeros if 0 < sharding.count({p: mask}) < p.numel()}
     if not masks:
         warnings.warn(
             "The model has no zeros to hold. Load its sparse weights before hold_zeros.",
@@ -102,7 +105,7 @@ class HeldZeros:
     def _mask_gradients(self, optimizer: Optimizer) -> None:
         for param, mask in self._masks_of(optimizer):
             if param.grad is not None and param.grad.layout == torch.strided:
-                param.grad.masked_fill_(mask, 0)
+                local(param.grad).masked_fill_(local(mask), 0)
 
     @torch._disable_dynamo
     @torch.no_grad()
@@ -131,7 +134,7 @@ def fitted(mask: Tensor, param: Tensor) -> Tensor:
 def set_to_zero(param: Tensor, mask: Tensor, optimizer: Optimizer) -> None:
     """Zeroes some entries, in a parameter and in any second copy that our optimizers keep."""
     with _editing(param, optimizer) as weights:
-        weights.masked_fill_(mask, 0)
+        weights.masked_fill_(sharding.shard_of(mask, param), 0)
 
 
 def refill_empty_slices(
@@ -148,20 +151,21 @@ def refill_empty_slices(
         held: Entries of ``param`` to avoid, since they are held at zero.
         optimizer: The optimizer of both parameters.
     """
-    if not (empty := ~layers.rows(param, dim).any(1)).any():
+    if not (empty := sharding.slice_sums(local(param) != 0, param, dim) == 0).any():
         return
     free = torch.ones_like(param, dtype=torch.bool) if held is None else ~fitted(held, param)
-    free = layers.rows(free, dim)
+    free = layers.rows(full_tensor(free), dim)
     first_free = free & (free.cumsum(1) == 1)
     refilled = (first_free & empty[:, None]).reshape(param.movedim(dim, 0).shape).movedim(0, dim)
     with _editing(param, optimizer) as weights:
-        weights.masked_fill_(refilled, 0.01)  # small, so as not to outrank real weights
+        # A small value, so as not to outrank real weights.
+        weights.masked_fill_(sharding.shard_of(refilled, param), 0.01)
     set_to_zero(gain, empty.view(gain.shape), optimizer)
 
 
 def _editing(param: Tensor, optimizer: Optimizer) -> AbstractContextManager[Tensor]:
     has_copies = isinstance(optimizer, ProxOptimizer) and optimizer.state.get(param)
-    return editing(param, optimizer.state[param]) if has_copies else nullcontext(param)
+    return editing(param, optimizer.state[param]) if has_copies else nullcontext(local(param))
 
 
 def check_any_optimizer(optimizer: Any) -> list[Optimizer]:

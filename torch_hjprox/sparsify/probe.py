@@ -15,7 +15,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from .._core import without_autocast, working_dtype
-from . import layers
+from . import layers, sharding
 from .reparametrizations import computed_names, fold, sources_of
 from .watching import sparsifiers_of
 
@@ -24,19 +24,24 @@ _TOLERANCE = 2e-5  # float32's rounding, after sums are taken in another order
 _LOOSEST_TOLERANCE = 1e-2  # for hardware that multiplies with fewer bits
 
 
-def check_model(model: Any) -> nn.Module:
-    """Returns the module that does the work, inside any wrapper from ``torch.compile`` or DDP."""
+def check_model(model: Any, *, sharded: bool = False) -> nn.Module:
+    """Returns the module that does the work, inside any wrapper from ``torch.compile`` or DDP.
+
+    Args:
+        model: What the user passed.
+        sharded: Whether the caller can work on shards.
+    """
     if not isinstance(model, nn.Module):
         raise TypeError(f"model must be a torch.nn.Module, but got {type(model).__name__}.")
     if isinstance(model, nn.parallel.DistributedDataParallel | nn.DataParallel):
-        return check_model(model.module)
+        return check_model(model.module, sharded=sharded)
     if hasattr(model, "_orig_mod"):
-        return check_model(model._orig_mod)
+        return check_model(model._orig_mod, sharded=sharded)
+    sharding.reshard(model)
     for name, param in model.named_parameters():
         if nn.parameter.is_lazy(param):
             raise ValueError(f"{name} has no shape yet. Run the model once first.")
-        if hasattr(param, "placements"):
-            raise ValueError(f"{name} is sharded. Sparsify the whole model, alone or under DDP.")
+        sharding.check(name, param, allowed=sharded)
     return model
 
 

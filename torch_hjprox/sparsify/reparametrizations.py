@@ -19,6 +19,8 @@ from torch.nn.utils.prune import BasePruningMethod
 from torch.nn.utils.spectral_norm import SpectralNorm
 from torch.nn.utils.weight_norm import WeightNorm
 
+from .._core import full_tensor
+
 # For each kind of hook, the suffixes of its parameters and those of its buffers.
 _SUFFIXES = {
     WeightNorm: (("_g", "_v"), ()),
@@ -49,6 +51,8 @@ def compute(
 ) -> Tensor:
     """Returns the tensor that the layer's next forward pass would use in evaluation mode.
 
+    If it is sharded, this gathers it, so every process must make the call.
+
     Args:
         layer: The layer.
         name: The tensor's name, such as ``"weight"``.
@@ -64,7 +68,7 @@ def compute(
             values = [copy.deepcopy(step).eval()(*values)]
         return values[0]
     if (hook := _hooks(layer).get(name)) is None:
-        return read(getattr(layer, name))
+        return full_tensor(read(getattr(layer, name)))
     values = [compute(layer, name + end, read) for end in _suffixes(hook)[0]]
     buffers = [getattr(layer, name + end) for end in _suffixes(hook)[1]]
     if isinstance(hook, WeightNorm):

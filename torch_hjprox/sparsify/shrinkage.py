@@ -11,6 +11,7 @@ from .._core import HOST
 from .._kernels import LazyTensor, launch
 from .._prox import GuardCache, Prox, plan, scalar_function_of
 from ..regularizers import Elementwise, Penalty, as_regularizer
+from . import sharding
 
 _LARGEST = 1e6  # sizes are capped here, since those of parts that must stay are infinite
 
@@ -27,6 +28,8 @@ class Shrinkage:
     _prox: Prox | None = None  # planned at the first use; an elementwise one suits any shape
 
     def __init__(self, penalty: Penalty, like: Tensor, *, grouped: bool) -> None:
+        if sharding.is_sharded([like]):  # its shard may be empty
+            like = sharding.local(like).new_ones([min(size, 8) for size in like.shape])
         function = scalar_function_of(as_regularizer(penalty), like.detach(), allow_norms=grouped)
         if function is None:
             what = "each channel's norm" if grouped else "each weight"
@@ -57,6 +60,8 @@ class Shrinkage:
 
     def split_(self, weights: Tensor, dense: Tensor, sizes: Tensor) -> None:
         """Moves what the prox leaves of ``dense`` into ``weights``. The rest stays behind."""
+        if not weights.numel():
+            return
         if self._prox is None or not self._prox.is_current(GuardCache()):
             self._prox = plan(self._penalty, sizes, None, training=True)
         left = torch.empty_like(sizes)

@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
+from torch.utils._pytree import tree_map_only
 from torch.utils.hooks import RemovableHandle
 
 from .._core import integer, real
@@ -24,10 +25,12 @@ from ..optim import (
     unwrap,
 )
 from ..regularizers import MCP, Penalty
+from . import sharding
 from .masks import check_any_optimizer
 from .probe import check_model
-from .saving import Sidecar
+from .saving import ShardedBuffers, Sidecar
 from .selection import ModelSelection, Selection, listed
+from .sharding import local
 from .shrinkage import Shrinkage
 from .steering import States, Steering, memory_of
 from .watching import LOGGER, LoadHook
@@ -48,6 +51,8 @@ class Sparsifier:
     resized. It warns of weights that it leaves out, and of a run that ends off target.
 
     Its progress is part of the optimizer's state dict. To resume, build both again and load that.
+
+    Under FSDP2, each process works on its own shards, and all must make the same calls.
 
     Args:
         model: The model. Every weight matrix or filter that the optimizer trains is chosen.
@@ -99,11 +104,13 @@ class Sparsifier:
         exclude: Iterable[Any] = (),
         regularizer: Penalty | None = None,
     ) -> None:
-        model, ours = check_model(model), unwrap(optimizer)
+        model, ours = check_model(model, sharded=True), unwrap(optimizer)
         self._optimizer = ours or check_any_optimizer(optimizer)[0]
         self._sidecar = None if ours else Sidecar(self, model, self._optimizer)
         target = real("target, a fraction,", target, at_least=0, below=1)
         self._steps = integer("steps", steps, at_least=1)
+        if structure == "channels" and sharding.is_sharded(model.parameters()):
+            raise ValueError('structure="channels" needs the whole model, alone or under DDP.')
         self._settings = f"target={target:g}, steps={self._steps}, structure={structure!r}"
         self._names: dict[Tensor, str] = {}
         self._params: list[Tensor] = []  # all that the optimizer has trained, frozen since or not
@@ -122,6 +129,7 @@ class Sparsifier:
         if self._sidecar is not None:
             self._sidecar.resume(self._optimizer)
         self._check_settings(self._run().get("settings"))
+        ShardedBuffers(self).restore()
         self._selection.announce(mid_run=False)
         for other in earlier:  # the model has moved on to a new optimizer
             other._stop_watching()
@@ -182,8 +190,15 @@ class Sparsifier:
         for name, param in {name: param for param, name in self._names.items()}.items():
             self._memory(param).forget()
             if entries := state_dict["state"].get(name):
-                self._memory(param, writing=True).keep(**copy_state(entries, param))
+                self._keep_copies(param, entries)
         self._select()
+
+    def _keep_copies(self, param: Tensor, entries: dict[str, Any]) -> None:
+        """Puts saved entries into a parameter's memory, with its device and its sharding."""
+        copies = copy_state(entries, param)
+        if sharding.is_sharded([param]):
+            copies = tree_map_only(Tensor, lambda copy: sharding.as_buffer(copy, param), copies)
+        self._memory(param, writing=True).keep(**copies)
 
     def _check_saved(self, state_dict: dict[str, Any]) -> None:
         check_version(state_dict.get("format_version"))
@@ -203,6 +218,7 @@ class Sparsifier:
             self._hooks.append(self._optimizer._register_finalize_hook(self._warn_if_off_target))
         if self._sidecar is not None:
             self._hooks += self._sidecar.attach(self._optimizer)
+        self._hooks += ShardedBuffers(self).attach(self._optimizer)
         # While a model that holds its own Sparsifier is being copied, it has no attributes yet.
         model = self._selection.model if hasattr(self._selection, "structure") else None
         if model is not None and hasattr(model, "_load_state_dict_post_hooks"):
@@ -257,9 +273,12 @@ class Sparsifier:
 
     def _select(self) -> None:
         """Chooses the weights, from the model and the optimizer as they now are."""
-        if self._selection.model is not None:
-            self._names.update({p: name for name, p in self._selection.model.named_parameters()})
         optimized = {p for group in self._optimizer.param_groups for p in group["params"]}
+        if (model := self._selection.model) is not None:
+            # Sharding replaces every parameter, and a trainer may shard after this was made.
+            names = {p: name for name, p in check_model(model, sharded=True).named_parameters()}
+            kept = (p for p in self._names if p in optimized or self._memory(p).entries())
+            self._names = {p: self._names[p] for p in kept} | names
         trained, known = set(self._trained()), set(self._params)
         self._params = [
             p for p in self._names if p in trained or p in known or self._memory(p).entries()
@@ -269,6 +288,9 @@ class Sparsifier:
         self._selection.update(optimized, trained)
         self._layout = self._current_layout()
 
+    def _is_zero(self, param: Tensor) -> Tensor:
+        return local(self._selection.is_zero(param))
+
     # Warnings
 
     def _warn_if_off_target(self) -> None:
@@ -277,7 +299,7 @@ class Sparsifier:
         self._selection.announce(mid_run=self._steps_taken > 0)
         if (structure := self._selection.structure) is None:
             return
-        if (sparsity := structure.sparsity(self._selection.is_zero)) >= structure.goal:
+        if (sparsity := structure.sparsity(self._is_zero)) >= structure.goal:
             return
         if cause := self._why_off_target(structure.weights):
             self._may_end_quietly = True
@@ -295,9 +317,10 @@ class Sparsifier:
                 f"These were thawed, added or resized after the zeros were final: {listed(late)}. "
                 "Call remove(), and make a new Sparsifier, which starts from the present zeros."
             )
-        if not all(weight.isfinite().all() for weight in weights):
+        if any(sharding.count({w: ~local(w).isfinite()}) for w in weights):
             return "Training has diverged: some weights are NaN or infinite."
-        if any(w[self._memory(w).get("zeros").to(w.device)].any() for w in weights):
+        held = ((w, local(self._memory(w).get("zeros")).to(w.device)) for w in weights)
+        if any(sharding.count({w: zeros & (local(w) != 0)}) for w, zeros in held):
             return (
                 "Its zeros were final, and then the weights were replaced. A best checkpoint or a "
                 f"moving average must not be from before step {self._steps}. With a trainer, add "
@@ -332,8 +355,7 @@ class Sparsifier:
             self._selection.announce(mid_run=self._steps_taken > 0)
         if changed and not self.steps_left:
             self._warn_if_off_target()
-        if not self._steps_taken:
-            self._found = self._find_zeros()
+        self._found = None if self._steps_taken else self._find_zeros()
         self._is_stepping = True
 
     _check = _before_step  # pickles from version 0.1 look the hook up under this name
@@ -343,7 +365,7 @@ class Sparsifier:
 
         def is_zero(param: Tensor) -> Tensor:
             # A weight that is all zeros has not been pruned. That is how some layers start.
-            return self._selection.is_zero(param) & param.any()
+            return self._is_zero(param) & (sharding.count({param: local(param) != 0}) > 0)
 
         if (structure := self._selection.structure) is None:
             return {}
@@ -354,7 +376,7 @@ class Sparsifier:
                 stacklevel=2,
             )
         masks = structure.present_zeros(is_zero)
-        return {param: mask for param, mask in masks.items() if mask.float().mean() > _NEGLIGIBLE}
+        return {p: m for p, m in masks.items() if sharding.count({p: m}) > _NEGLIGIBLE * p.numel()}
 
     @torch._disable_dynamo
     @torch.no_grad()
@@ -379,9 +401,9 @@ class Sparsifier:
         if getattr(optimizer, "found_inf", None):  # a fused optimizer is called, and skips the step
             return False
         groups = optimizer.param_groups
-        grads = (p.grad for group in groups for p in group["params"] if p.grad is not None)
+        params = (p for group in groups for p in group["params"] if p.grad is not None)
         idle = all(group.get("lr") == 0 for group in groups)
-        return not idle or any(grad.to_dense().any() for grad in grads)
+        return not idle or any(sharding.count({p: sharding.gradient(p) != 0}) for p in params)
 
 
 @atexit.register

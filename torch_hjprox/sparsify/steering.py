@@ -14,9 +14,10 @@ from .._core import working_dtype
 from .._kernels import flush_denormals, launch
 from .._prox import WarmState
 from ..optim import SPARSIFIER_STATE, ProxOptimizer, editing
-from . import layers
+from . import sharding
 from .masks import fitted, refill_empty_slices, set_to_zero
 from .selection import Selection
+from .sharding import local
 from .shrinkage import Shrinkage
 from .structures import Structure
 
@@ -37,6 +38,8 @@ def memory_of(states: States, param: Tensor, *, writing: bool = False) -> WarmSt
     - ``taken``: what the prox has taken from a weight; within a step, the dense weight.
     - ``squares``: the running mean of its squared gradient.
     - ``zeros``: the entries to hold. First those that were found, and in the end the final ones.
+
+    Each tensor is sharded as the parameter is.
     """
     if writing:
         states[param].setdefault("step", 0)
@@ -76,8 +79,18 @@ class Steering:
     def _memory(self, param: Tensor, *, writing: bool = False) -> WarmState:
         return memory_of(self._states, param, writing=writing)
 
+    def _buffer(self, weight: Tensor, name: str) -> Tensor:
+        """Returns the shard of a buffer in a weight's memory, which starts at zero."""
+        memory, dtype = self._memory(weight, writing=True), working_dtype(weight)
+        if (kept := memory.get(name)) is None or kept.shape != weight.shape:
+            kept = torch.zeros_like(weight, dtype=dtype)
+        elif (kept.device, kept.dtype) != (weight.device, dtype):
+            kept = kept.to(weight.device, dtype)
+        memory.keep(**{name: kept})
+        return local(kept)
+
     def _editing(self, weight: Tensor) -> AbstractContextManager[Tensor]:
-        """Yields a weight in at least float32. Only our optimizers keep that copy."""
+        """Yields a weight's shard in at least float32. Only our optimizers keep that copy."""
         is_ours = isinstance(self._optimizer, ProxOptimizer)
         return editing(weight, self._states[weight] if is_ours else {})
 
@@ -91,7 +104,8 @@ class Steering:
         all_sizes = structure.sizes(self._scores, progress, run, refresh)
         for weight, sizes in zip(structure.weights, all_sizes, strict=True):
             with self._editing(weight) as weights:
-                self._shrinkage.split_(weights, self._memory(weight).get("taken"), sizes)
+                sizes = sharding.shard_of(sizes, weight)
+                self._shrinkage.split_(weights, self._buffer(weight, "taken"), sizes)
         if final_zeros is not None:
             self._finish(structure, final_zeros)
         elif progress == 1:  # from here on, the zeros that were found may trade places too
@@ -99,32 +113,32 @@ class Steering:
 
     def _restore_dense(self, weight: Tensor, fading: float) -> None:
         """Adds a weight to what the prox took from it, and updates its mean squared gradient."""
-        memory = self._memory(weight, writing=True)
+        dense, squares = self._buffer(weight, "taken"), self._buffer(weight, "squares")
         with self._editing(weight) as weights:
-            dense, squares = memory.tensor("taken", weights), memory.tensor("squares", weights)
             launch(_add_back, [dense], dense, fading, weights)
         if weight in self._selection.masked:
-            dense.masked_fill_(self._selection.masked[weight].to(dense.device), 0)
+            dense.masked_fill_(local(self._selection.masked[weight]).to(dense.device), 0)
         if weight.grad is not None:
-            launch(_average, [squares], squares, weight.grad.to_dense().to(working_dtype(weight)))
+            launch(_average, [squares], squares, sharding.gradient(weight).to(squares.dtype))
 
     def _scores(self, weight: Tensor) -> Tensor:
-        memory = self._memory(weight)
-        dense = memory.get("taken")
+        dense = self._buffer(weight, "taken")
         scores = torch.empty_like(dense)
-        launch(_score, [scores], dense, memory.get("squares"))
+        launch(_score, [scores], dense, self._buffer(weight, "squares"))
         if (dim := self._selection.spared_dims.get(weight)) is None:
             return scores
         # Weight normalisation would divide an empty slice by zero, so each keeps its best entry.
-        slices = layers.rows(scores, dim)
+        scores = sharding.whole_along(scores, weight, set(range(weight.ndim)) - {dim})
+        slices = scores.movedim(dim, 0).flatten(1)
         slices.scatter_(1, slices.argmax(1, keepdim=True), _MUST_STAY)
-        return slices.view(scores.movedim(dim, 0).shape).movedim(0, dim).contiguous()
+        scores = slices.view(scores.movedim(dim, 0).shape).movedim(0, dim)
+        return sharding.shard_of(scores, weight).contiguous()
 
     def _finish(self, structure: Structure, final_zeros: dict[Tensor, Tensor]) -> None:
         for weight in structure.weights:
             with self._editing(weight) as weights:
                 # A survivor that the last threshold had at zero would otherwise count as pruned.
-                weights.copy_(weights.where(weights != 0, self._memory(weight).get("taken")))
+                weights.copy_(weights.where(weights != 0, self._buffer(weight, "taken")))
         for param in self._params:
             self._memory(param).forget()
         self.keep_zeros(final_zeros)
@@ -133,7 +147,7 @@ class Steering:
     def keep_zeros(self, masks: dict[Tensor, Tensor]) -> None:
         """Has some entries held at zero from now on."""
         for param, mask in masks.items():
-            self._memory(param, writing=True).keep(zeros=mask.expand_as(param).clone())
+            self._memory(param, writing=True).keep(zeros=sharding.as_buffer(mask, param))
 
     def _hold_zeros(self) -> None:
         for param in self._params:

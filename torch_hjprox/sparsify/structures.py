@@ -1,6 +1,10 @@
 """What goes to zero together: single weights, two of each four, or whole channels.
 
 Each class ranks the *parts* of some weights, which are entries or channels, by their scores.
+
+Weights may be sharded over processes. So a class reads their values only through `Scores` and
+`IsZero`, which give this process's shard, and reduces those only through `sharding`. What it
+returns for a parameter either has that shard's shape, or broadcasts over the whole parameter.
 """
 
 from __future__ import annotations
@@ -14,7 +18,7 @@ import torch
 from torch import Tensor, nn
 
 from .._prox import WarmState
-from . import layers
+from . import layers, sharding
 from .channels import Channels
 from .weights import weight_of
 
@@ -90,7 +94,7 @@ class SingleWeights:
 
     def sparsity(self, is_zero: IsZero) -> float:
         """See `Structure`."""
-        return sum(int(is_zero(weight).sum()) for weight in self.weights) / self._total
+        return sharding.count(self.present_zeros(is_zero)) / self._total
 
     def present_zeros(self, is_zero: IsZero) -> dict[Tensor, Tensor]:
         """See `Structure`."""
@@ -102,9 +106,10 @@ class SingleWeights:
         """See `Structure`."""
         if refresh or len(memory.get("thresholds") or ()) != len(self.weights):
             samples, peaks, device = [], [], self.weights[0].device
-            for score in map(scores, self.weights):
-                samples.append(score.flatten()[:: self._stride].to(device, copy=True))
-                peaks.append(float(score.max()))
+            for weight in self.weights:
+                score = scores(weight)
+                samples.append(sharding.every_nth(score, weight, self._stride).to(device))
+                peaks.append(sharding.largest(score, weight))
             level = float(_quantile(torch.cat(samples), progress * self._target))
             memory.keep(thresholds=tuple(max(min(level, peak / 2), _TINY) for peak in peaks))
         for weight, threshold in zip(self.weights, memory.get("thresholds"), strict=True):
@@ -112,12 +117,11 @@ class SingleWeights:
 
     def final_zeros(self, scores: Scores) -> dict[Tensor, Tensor]:
         """See `Structure`."""
-        parts = [scores(weight).flatten().to(self.weights[0].device) for weight in self.weights]
-        for part in parts:
-            part[part.argmax()] = math.inf  # each layer keeps its best entry
-        masks = _lowest(torch.cat(parts), self._count).split([len(part) for part in parts])
-        pairs = zip(self.weights, masks, strict=True)
-        return {weight: mask.view(weight.shape).to(weight.device) for weight, mask in pairs}
+        ranked = {weight: scores(weight) for weight in self.weights}
+        for weight, score in ranked.items():  # each layer keeps its best entry
+            best = sharding.first(score == sharding.largest(score, weight), weight, 1)
+            score.masked_fill_(best, math.inf)
+        return sharding.lowest(ranked, self._count)
 
 
 class TwoOfFour:
@@ -134,8 +138,11 @@ class TwoOfFour:
 
     def sparsity(self, is_zero: IsZero) -> float:
         """See `Structure`. A third zero among four does not count."""
-        counts = (is_zero(w).unflatten(dim, (-1, 4)).sum(dim + 1) for w, dim in self._dims.items())
-        zeros = sum(int(count.clamp(max=2).sum()) for count in counts)
+        zeros = 0
+        for weight, dim in self._dims.items():
+            fours = self._in_fours(is_zero, weight)
+            first_two = fours & (fours.cumsum(dim + 1, dtype=torch.uint8) <= 2)
+            zeros += sharding.count({weight: first_two.flatten(dim, dim + 1)})
         return zeros / sum(weight.numel() for weight in self.weights)
 
     def present_zeros(self, is_zero: IsZero) -> dict[Tensor, Tensor]:
@@ -147,7 +154,7 @@ class TwoOfFour:
     ) -> Iterator[Tensor]:
         """See `Structure`."""
         for weight, dim in self._dims.items():
-            fours = scores(weight).unflatten(dim, (-1, 4))
+            fours = self._in_fours(scores, weight)
             # A sorting network: these two are the middle scores, in either order.
             a, b, c, d = fours.split(1, dim + 1)
             larger_low = torch.maximum(a.minimum(b), c.minimum(d))
@@ -159,10 +166,14 @@ class TwoOfFour:
         """See `Structure`."""
         zeros = {}
         for weight, dim in self._dims.items():
-            order = scores(weight).unflatten(dim, (-1, 4)).argsort(dim=dim + 1, stable=True)
+            order = self._in_fours(scores, weight).argsort(dim=dim + 1, stable=True)
             ranks = order.argsort(dim + 1)
             zeros[weight] = (ranks < 2).flatten(dim, dim + 1)
         return zeros
+
+    def _in_fours(self, values: Callable[[Tensor], Tensor], weight: Tensor) -> Tensor:
+        dim = self._dims[weight]
+        return sharding.whole_along(values(weight), weight, [dim], run=4).unflatten(dim, (-1, 4))
 
 
 class WholeChannels:

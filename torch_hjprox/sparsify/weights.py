@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.parametrize import ParametrizationList
 
-from . import layers
+from . import layers, sharding
 from .reparametrizations import compute, computed_names, sources_of
 
 
@@ -90,10 +90,10 @@ class Weight:
 
     def masked(self) -> Tensor | None:
         """Marks the entries that a pruning mask keeps at zero. Returns None if there are none."""
-        if not self.is_computed:
+        if not self.is_computed or self.param is None:
             return None
         masked = compute(self.layer, self.attribute, torch.ones_like) == 0
-        return masked if masked.any() else None
+        return sharding.as_buffer(masked, self.param) if masked.any() else None
 
     def scale_along(self, dim: int) -> Tensor | None:
         """Returns the parameter to shrink in order to shrink whole slices along a dimension."""
@@ -145,6 +145,6 @@ def _is_gain(tensor: object, shape: torch.Size) -> bool:
 def _passes_zeros_on(layer: nn.Module, attribute: str, source: Tensor) -> bool:
     """Whether zeros scattered over a source come out as zeros at the same places."""
     draws = torch.rand(source.shape, generator=torch.Generator().manual_seed(0), device="cpu")
-    trial = draws.masked_fill(draws < 0.3, 0).to(source)
+    trial = draws.masked_fill(draws < 0.3, 0).to(source.device, source.dtype)
     values = compute(layer, attribute, lambda p: trial if p is source else p.detach())
     return not (values.abs() > 0).logical_and(trial == 0).any()
