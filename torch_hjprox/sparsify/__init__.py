@@ -2,8 +2,19 @@
 
 from .masks import hold_zeros
 from .path import Path, regularization_path
+from .pruning import PruneReport, prune
 from .reporting import Report, report
 from .shrinking import shrink
 from .sparsifier import Sparsifier
 
-__all__ = ["Path", "Report", "Sparsifier", "hold_zeros", "regularization_path", "report", "shrink"]
+__all__ = [
+    "Path",
+    "PruneReport",
+    "Report",
+    "Sparsifier",
+    "hold_zeros",
+    "prune",
+    "regularization_path",
+    "report",
+    "shrink",
+]
