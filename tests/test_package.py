@@ -91,7 +91,7 @@ def test_the_wheel_works_outside_the_checkout(tmp_path):
     script = """
 import sys, torch, torch_hjprox as hj
 assert "site" in hj.__file__
-extras = {"scipy", "cvxpy", "matplotlib", "lightning", "transformers", "torch_pruning", "triton"}
+extras = {"scipy", "cvxpy", "matplotlib", "lightning", "transformers", "triton"}
 assert not extras & set(sys.modules)
 assert hj.prox(lambda w: w.abs().sum(), torch.tensor([3.0]), 1.0) == 2
 """

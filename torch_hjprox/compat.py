@@ -24,7 +24,8 @@ _MOVED = {
     "sparsify._sparsifier.Sparsifier": "sparsify.Sparsifier",
     "sparsify._structures.SingleWeights": "sparsify.structures.SingleWeights",
     "sparsify._structures.TwoOfFour": "sparsify.structures.TwoOfFour",
-    "sparsify._structures.WholeChannels": "sparsify.structures.WholeChannels",
+    "sparsify._structures.WholeChannels": "sparsify.whole_units.WholeUnits",
+    "sparsify.structures.WholeChannels": "sparsify.whole_units.WholeUnits",
     # Functions are pickled by name too, as when one is sent to a process pool.
     "solvers._gradient.nag_gs": "solvers.nag_gs",
     "solvers._gradient.proximal_gradient": "solvers.proximal_gradient",

@@ -9,7 +9,8 @@ import torch
 import transformers as hf
 from torch import nn
 
-from torch_hjprox.sparsify.configs import shapes_of, update_configs, why_no_config
+from torch_hjprox.sparsify.configs import update_configs, why_no_config
+from torch_hjprox.sparsify.layers import shapes_of
 
 SMALL = {"vocab_size": 40, "hidden_size": 48, "intermediate_size": 96, "num_hidden_layers": 2}
 HEADS = {**SMALL, "num_attention_heads": 12, "num_key_value_heads": 4, "pad_token_id": 0}

@@ -72,7 +72,7 @@ def test_under_tf32_constants_are_handed_over_and_a_wrong_cut_is_still_refused()
     layers = [nn.Conv2d(3, 8, 3), nn.Sigmoid(), nn.Conv2d(8, 8, 3), Net(lambda m, x: x.roll(1, 1))]
     model = nn.Sequential(*layers, nn.Conv2d(8, 2, 3))
     model[0].weight.data[:3] = model[2].weight.data[:3] = 0
-    with pytest.warns(UserWarning, match="3 in 2: the model mixes"):
+    with pytest.warns(UserWarning, match="3 in 2: roll, in a Net, mixes"):
         small = shrink(model, IMAGES)
     assert small[2].weight.shape[:2] == (8, 5)
     torch.testing.assert_close(small(IMAGES), model(IMAGES), atol=1e-3, rtol=0)
@@ -149,5 +149,4 @@ def test_a_model_that_checkpoints_its_activations():
     assert shrink(model, x).body[0].out_features == 5
     reentrant = True
     assert report(model, x).multiply_adds == 3 * 48
-    with pytest.warns(UserWarning, match="3 in body.0: .*reentrant checkpointing"):
-        shrink(model, x)
+    assert shrink(model, x).body[0].out_features == 5

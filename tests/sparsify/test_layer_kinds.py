@@ -158,10 +158,10 @@ def test_what_is_left_out_is_listed():
 
 
 def test_layers_whose_units_cannot_go_are_listed():
-    model = nn.Sequential(Recurrent(nn.LSTM(8, 8), 8), nn.Tanh(), nn.Linear(4, 3))
-    with pytest.warns(UserWarning, match=r"cannot be removed: 0.rnn.weight_ih_l0, 0.rnn.weight_hh"):
+    model = nn.Sequential(nn.Linear(8, 8), nn.Softmax(-1), mlp(8, 4, 3))
+    with pytest.warns(UserWarning, match=r"a Softmax mixes its channels: 0.weight.$"):
         sparsify(model, target=0.5, structure="channels", example_inputs=SEQUENCES)
-    assert shrink(model, SEQUENCES)[2].in_features == 2
+    assert shrink(model, SEQUENCES)[2][2].in_features == 2
 
 
 @pytest.mark.parametrize("cls", [hj.HJProxAdam, hj.ProxNAGGS])

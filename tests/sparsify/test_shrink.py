@@ -2,7 +2,6 @@
 
 import copy
 import io
-import sys
 import warnings
 
 import pytest
@@ -98,7 +97,7 @@ def test_one_constant_channel_stands_for_the_others_beside_zero_padding(dead):
 
 STUCK = {
     "a LayerNorm": nn.LayerNorm(8),
-    "a GroupNorm": nn.GroupNorm(2, 8),
+    "a GroupNorm": nn.GroupNorm(1, 8),
     "mixes its channels": nn.Softmax(1),
     "number built in": Net(lambda m, x: x.view(-1, 8)),
     "mixes": Net(lambda m, x: x.roll(1, 1)),
@@ -157,11 +156,8 @@ def test_the_result_saves_loads_and_exports():
     assert_same_function(torch.export.load(io.BytesIO(exported.getvalue())).module(), model, x)
 
 
-def test_errors_say_what_to_do(monkeypatch):
+def test_errors_say_what_to_do():
     with pytest.raises(ValueError, match=r"(?s)failed on example_inputs.*Pass one batch"):
         shrink(mlp(4, 8, 2), torch.ones(1, 5))
     with pytest.raises(TypeError, match=r"must be a torch\.nn\.Module"):
         shrink({}, torch.ones(1, 4))
-    monkeypatch.setitem(sys.modules, "torch_pruning", None)
-    with pytest.raises(ImportError, match="pip install torch-pruning"):
-        shrink(mlp(4, 8, 2), torch.ones(1, 4))

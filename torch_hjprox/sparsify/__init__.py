@@ -1,5 +1,6 @@
 """From a dense network to a small one: name a target, train, and cut the dead units out."""
 
+from .loading import load
 from .masks import hold_zeros
 from .path import Path, regularization_path
 from .pruning import PruneReport, prune
@@ -13,6 +14,7 @@ __all__ = [
     "Report",
     "Sparsifier",
     "hold_zeros",
+    "load",
     "prune",
     "regularization_path",
     "report",

@@ -14,11 +14,7 @@ import torch
 from torch import nn
 
 from .config_search import ConfigSearch, NoConfigError
-
-
-def shapes_of(model: nn.Module) -> dict[str, torch.Size]:
-    """Returns the shape of each parameter and buffer."""
-    return {name: each.shape for name, each in (*model.named_parameters(), *model.named_buffers())}
+from .layers import shapes_of
 
 
 def update_configs(model: nn.Module, old_shapes: dict[str, torch.Size]) -> None:

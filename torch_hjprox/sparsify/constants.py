@@ -9,33 +9,34 @@ import torch
 from torch import Tensor, nn
 
 from . import layers
-from .channels import Channels, Member
 from .probe import Probe
+from .units import Place, UnitSet
 
 
 def find_constants(probe: Probe) -> dict[str, Tensor]:
-    """Returns, for each layer, the constant at each of its input channels, or NaN if it has none.
+    """Returns, for each layer's weight, the constant at each of its inputs, or NaN if it has none.
 
     A unit that is silent on the examples may not be on other inputs, so examples prove nothing.
     This runs the model with NaN coming out of every unit that has a weight, and sees where that
     does not reach. A comparison can swallow a NaN, so the examples must agree as well.
     """
     found: dict[str, Tensor] = {}
+    modules = dict(probe.model.named_modules())
 
     def hooks(name: str, with_nan: bool) -> tuple[Any, Any]:
-        layer = probe.model.get_submodule(name)
+        layer, key = modules[name], f"{name}.weight".lstrip(".")
 
         def record(_: nn.Module, args: tuple[Tensor, ...]) -> None:
             if args:  # a layer that is called with keywords is taken to read no constants
                 x = layers.rows(args[0].detach(), layers.channel_dim(layer))
-                first = found.get(name, x[:, 0])
+                first = found.get(key, x[:, 0])
                 is_constant = torch.isclose(x, first[:, None], rtol=1e-6, atol=0).all(1)
-                found[name] = first.where(is_constant, math.nan)
+                found[key] = first.where(is_constant, math.nan)
 
-        has_units = layers.outputs_of(layer) or layers.carried_by(layer)
-        has_weight = "weight" in dict(layer.named_parameters(recurse=False))
-        emits_nan = with_nan and has_units and has_weight and not isinstance(layer, nn.PReLU)
-        return record if layers.inputs_of(layer) else None, _emit_nan if emits_nan else None
+        is_reader = layers.mixes_all_inputs(layer)
+        has_units = is_reader or isinstance(layer, layers.EMBEDDINGS) or _is_carrier(layer)
+        emits_nan = with_nan and has_units and layer._parameters.get("weight") is not None
+        return record if is_reader else None, _emit_nan if emits_nan else None
 
     try:
         with probe.hooked(lambda name: hooks(name, with_nan=True)):
@@ -47,64 +48,67 @@ def find_constants(probe: Probe) -> dict[str, Tensor]:
     return found
 
 
+def _is_carrier(layer: nn.Module) -> bool:
+    """Whether a layer computes each channel from its own, or from those of its group."""
+    is_grouped = isinstance(layer, layers.CONVOLUTIONS) and layer.groups > 1
+    return is_grouped or isinstance(layer, (*layers.NORMS, nn.GroupNorm))
+
+
 def _emit_nan(layer: Any, args: Any, y: Tensor) -> Tensor:
     """A forward hook: NaN for what depends on the input, and the bias for an empty unit."""
-    carried = layers.carried_by(layer)
-    side, dim = carried or layers.outputs_of(layer), layers.channel_dim(layer)
-    assert side is not None
-    bias = getattr(layer, "bias", None)
+    dim, bias = layers.channel_dim(layer), getattr(layer, "bias", None)
     constant = 0.0 if bias is None else layers.along(bias, dim, y.ndim)
-    dead = layers.along(layers.zero_slices(layer, side), dim, y.ndim)
-    return torch.where(dead, constant, y if carried else y * math.nan)
+    dead = layers.along(layers.zero_slices(layer.weight, layers.unit_dim(layer)), dim, y.ndim)
+    return torch.where(dead, constant, y if _is_carrier(layer) else y * math.nan)
 
 
 class Removal(NamedTuple):
     """The channels of a set that can go, and what their readers have to take over."""
 
-    channels: Channels
+    units: UnitSet
     dead: Tensor
     constants: dict[str, Tensor]  # for each reader, at each of its positions
     keeper: int  # a constant channel that stays, if some reader has no other way to get a constant
 
     def hand_over(self, model: nn.Module) -> None:
         """Adds the dead channels' constants to each reader's bias, or to the keeper's weights."""
-        for reader in self.channels.readers:
-            layer: Any = model.get_submodule(reader.name)
-            constants, dim = self.constants[reader.name], reader.side.dims["weight"]
-            inputs = constants.new_zeros(layer.weight.shape[dim])
-            inputs[reader.positions] = constants.where(self.dead[reader.channels], 0)
-            if not inputs.any():
+        for reader in self.units.readers:
+            constants, dim = self.constants[reader.name], reader.dim
+            if not (lost := constants.where(self.dead[reader.units], 0)).any():
                 continue
+            layer: Any = reader.locate(model)[0]
+            inputs = lost.new_zeros(layer.weight.shape[dim]).index_copy_(0, reader.positions, lost)
             weight = layer.weight.detach().to(inputs.dtype, copy=True)
             effect = (weight * layers.along(inputs.to(weight.device), dim, weight.ndim)).sum(dim)
             if _takes_a_bias(layer):
                 bias = layers.rows(effect, 0).sum(1) + (0 if layer.bias is None else layer.bias)
                 layers.replace(layer, "bias", bias.detach().to(layer.weight.dtype))
             else:
-                index = int((reader.channels == self.keeper).nonzero()[0])
+                index = int(constants.abs().where(reader.units == self.keeper, -1).argmax())
                 keeper_weights = weight.select(dim, int(reader.positions[index]))
                 keeper_weights.add_(effect / float(constants[index]))
                 layers.replace(layer, "weight", weight.to(layer.weight.dtype))
 
 
-def plan_removal(model: nn.Module, channels: Channels, found: dict[str, Tensor]) -> Removal:
+def plan_removal(model: nn.Module, units: UnitSet, found: dict[str, Tensor]) -> Removal:
     """Finds the dead channels: those that each reader either ignores or gets a constant from.
 
     Args:
         model: The model.
-        channels: One of its sets of channels.
+        units: One of its sets of units.
         found: What `find_constants` returned.
     """
 
-    def channels_at(reader: Member, marked_positions: Tensor) -> Tensor:
-        return torch.zeros_like(dead).index_fill_(0, reader.channels[marked_positions], True)
+    def channels_at(reader: Place, marked_positions: Tensor) -> Tensor:
+        return torch.zeros_like(dead).index_fill_(0, reader.units[marked_positions], True)
 
-    dead = torch.ones(channels.size, dtype=torch.bool, device="cpu")
+    dead = torch.ones(units.size, dtype=torch.bool, device="cpu")
     constants, padded_readers = {}, []
-    for reader in channels.readers:
-        layer = model.get_submodule(reader.name)
-        ignored = layers.zero_slices(layer, reader.side).cpu()
-        values = found.get(reader.name, ignored * math.nan).cpu()
+    for reader in units.readers:
+        layer, attribute = reader.locate(model)
+        ignored = layers.zero_slices(getattr(layer, attribute), reader.dim).cpu()
+        is_called = reader.name in found and reader.dim == layers.input_dim(layer)
+        values = found[reader.name].cpu() if is_called else ignored * math.nan
         constants[reader.name] = values.where(~ignored, 0)[reader.positions]
         dead &= ~channels_at(reader, ~constants[reader.name].isfinite())
         if not _takes_a_bias(layer):
@@ -116,14 +120,14 @@ def plan_removal(model: nn.Module, channels: Channels, found: dict[str, Tensor])
     needed, smallest = torch.zeros_like(dead), torch.where(dead, math.inf, 0.0)
     for reader in padded_readers:
         if (needed_here := dead & channels_at(reader, constants[reader.name] != 0)).any():
-            sizes = torch.zeros_like(smallest)
-            sizes[reader.channels] = constants[reader.name].abs().nan_to_num(0).to(sizes)
+            each = constants[reader.name].abs().nan_to_num(0).to(smallest)
+            sizes = torch.zeros_like(smallest).scatter_reduce_(0, reader.units, each, "amax")
             needed, smallest = needed | needed_here, smallest.minimum(sizes)
     keeper = int(smallest.argmax())
     if needed.any():
         dead[keeper if smallest[keeper] > 0 else needed] = False
-    channels.spare_one_in_each_layer(dead)
-    return Removal(channels, dead, constants, keeper)
+    dead &= dead.flip(0).cumsum(0).flip(0) <= units.most_that_can_go(int(dead.sum()))
+    return Removal(units, dead, constants, keeper)
 
 
 def _takes_a_bias(layer: Any) -> bool:

@@ -81,7 +81,7 @@ class Probe:
             tensors[id(param)] = nn.Parameter(_widened(param), param.is_floating_point())
         self.model = copy_model(model, tensors).eval()
         _fold_untied_weights(self.model)
-        self._inputs = tree_map_only(Tensor, _usable_example, _as_arguments(example_inputs))
+        self._inputs = tree_map_only(Tensor, _usable_example, as_arguments(example_inputs))
         try:
             self.expected = self.run()
         except Exception as error:
@@ -108,12 +108,14 @@ class Probe:
         devices = [like.device] if like.is_cuda else []
         # With gradients on, attention layers leave the fast paths on which no hook is called.
         with torch.enable_grad(), torch.random.fork_rng(devices), without_autocast(like):
-            outputs = list(_float_tensors(self.model(*args, **kwargs)))
+            outputs = list(float_tensors(self.model(*args, **kwargs)))
         return outputs if graph else [y.detach() for y in outputs]
 
-    def count_inputs(self) -> int:
-        """Returns the number of tensors and other values in the inputs."""
-        return len(tree_leaves(self._inputs))
+    def copy_buffers(self) -> None:
+        """Stops sharing the model's buffers, before a run that might update them."""
+        for module in self.model.modules():
+            for name, buffer in list(module.named_buffers(recurse=False)):
+                layers.replace(module, name, buffer.clone())
 
     def gives(self, expected: list[Tensor]) -> bool:
         """Whether the copy still runs, and gives these outputs to within rounding."""
@@ -162,15 +164,18 @@ class Probe:
 
     @contextmanager
     def undone(self) -> Iterator[None]:
-        """Gives the copy its tensors and sizes back when the block ends."""
-        modules = self.model.modules()
+        """Gives the copy its tensors, attributes and classes back when the block ends."""
+        modules = [m for m in self.model.modules() if not isinstance(m, torch.jit.ScriptModule)]
         stores: list[Any] = [s for m in modules for s in (vars(m), m._parameters, m._buffers)]
-        saved = [dict(store) for store in stores]
+        saved, classes = [dict(store) for store in stores], list(map(type, modules))
         try:
             yield
         finally:
             for store, entries in zip(stores, saved, strict=True):
                 store.update(entries)
+            for module, cls in zip(modules, classes, strict=True):
+                if type(module) is not cls:
+                    module.__class__ = cls
 
 
 def _fold_untied_weights(model: nn.Module) -> None:
@@ -183,7 +188,8 @@ def _fold_untied_weights(model: nn.Module) -> None:
             fold(layer)
 
 
-def _as_arguments(example_inputs: Any) -> tuple[tuple[Any, ...], dict[str, Any]]:
+def as_arguments(example_inputs: Any) -> tuple[tuple[Any, ...], dict[str, Any]]:
+    """Returns the positional and the keyword arguments that a batch stands for."""
     if isinstance(example_inputs, Mapping):
         return (), dict(example_inputs)
     several = isinstance(example_inputs, tuple | list) and not hasattr(
@@ -192,13 +198,13 @@ def _as_arguments(example_inputs: Any) -> tuple[tuple[Any, ...], dict[str, Any]]
     return tuple(example_inputs) if several else (example_inputs,), {}
 
 
-def _float_tensors(output: Any) -> Iterator[Tensor]:
+def float_tensors(output: Any) -> Iterator[Tensor]:
     """Yields the floating-point tensors in nested containers and dataclasses."""
     for leaf in tree_leaves(output):
         if isinstance(leaf, Tensor) and leaf.is_floating_point():
             yield leaf
         elif dataclasses.is_dataclass(leaf):
-            yield from _float_tensors([getattr(leaf, f.name) for f in dataclasses.fields(leaf)])
+            yield from float_tensors([getattr(leaf, f.name) for f in dataclasses.fields(leaf)])
 
 
 def _relative_error(outputs: list[Tensor], expected: list[Tensor]) -> float:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import collections
 import math
 import warnings
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -13,6 +15,10 @@ from torch import Tensor, nn
 from .costs import Costs
 from .plots import plot_patterns
 from .probe import Probe, check_model
+from .selection import listed
+from .tape import Tape
+from .timing import Speedup, time_beside
+from .units import UnitGraph, find_units
 from .watching import sparsifiers_of
 from .weights import Weight, find_weights
 
@@ -47,6 +53,11 @@ class Report:
         parameters: All of the model's, norm layers and zeros included.
         multiply_adds: All of the model's on the example inputs, as a dense model computes them, or
             None without examples.
+        cuttable: The share of those in products that lose work if channels and heads are cut, or
+            None without examples.
+        obstacles: For each reason why the other products stay as they are, their share.
+        speedup: How many times as fast the model ran as ``dense``: the ``median`` over pairs of
+            runs, and the quartiles ``low`` and ``high``. It is None if no ``dense`` was given.
 
     Example:
         >>> found = hj.sparsify.report(torch.nn.Linear(4, 2), torch.randn(1, 4))
@@ -58,6 +69,9 @@ class Report:
     parameters: int
     multiply_adds: int | None
     _matrices: tuple[Tensor, ...] = field(compare=False)
+    cuttable: float | None = field(default=None, compare=False)
+    obstacles: Mapping[str, float] | None = field(default=None, compare=False)
+    speedup: Speedup | None = field(default=None, compare=False)
 
     @property
     def sparsity(self) -> float:
@@ -87,13 +101,24 @@ class Report:
         ]
         # Without examples the rows are a cell short, and zip then drops the last heading too.
         widths = [max(map(len, column)) for column in zip(*table, strict=False)]
-        return "\n".join(
+        lines = [
             "  ".join([name.ljust(widths[0]), *map(str.rjust, rest, widths[1:])])
             for name, *rest in table
-        )
+        ]
+        return "\n".join([*self._summary(), *lines])
+
+    def _summary(self) -> Iterator[str]:
+        if (times := self.speedup) is not None:
+            spread = f"quartiles {times.low:.2f} to {times.high:.2f}"
+            yield f"It runs {times.median:.2f} times as fast as the dense model ({spread})."
+        if self.obstacles and len(self.layers) > 1:
+            yield f"{self.cuttable:.1%} of the multiply-adds are in layers that can be cut."
+            yield from (f"{share:.1%} stay: {why}." for why, share in self.obstacles.items())
 
 
-def report(model: nn.Module, example_inputs: Any = None) -> Report:
+def report(
+    model: nn.Module, example_inputs: Any = None, *, dense: nn.Module | None = None
+) -> Report:
     """Counts zeros, dead units, parameters and multiply-adds, by layer. Print the result.
 
     A weight under ``weight_norm``, ``spectral_norm`` or a pruning mask is counted as the layer uses
@@ -103,6 +128,7 @@ def report(model: nn.Module, example_inputs: Any = None) -> Report:
         model: A model that holds its sparse weights.
         example_inputs: One batch, as for `shrink`. Multiply-adds are counted on it, so give a batch
             of one for the cost of a sample. Without it they are left out.
+        dense: A model to time this one beside, on the same examples, for about a second.
 
     Example:
         >>> layer = torch.nn.Linear(4, 2)
@@ -112,13 +138,21 @@ def report(model: nn.Module, example_inputs: Any = None) -> Report:
         weight         2×4  50.00%           1          10              8
         whole model         50.00%           1          10              8
     """
-    model = check_model(model)
+    wrapped, model = model, check_model(model)
+    if dense is not None:
+        check_model(dense)
+        if example_inputs is None:
+            raise ValueError("Timing beside dense needs example_inputs. Pass one batch.")
     for sparsifier in sparsifiers_of(model):
         if sparsifier.steps_left:  # the text is fixed, so that logging in a loop shows it once
             message = f"{sparsifier!r} has steps left, so the model may still be off target."
             warnings.warn(message, stacklevel=2)
     with torch.inference_mode(False):  # attention takes uncounted fast paths without autograd
-        costs = None if example_inputs is None else Costs(Probe(model, example_inputs))
+        costs, cuttable, obstacles = None, None, None
+        if example_inputs is not None:
+            tape = Tape(probe := Probe(model, example_inputs))
+            costs = Costs(probe.model, tape)
+            cuttable, obstacles = _reach(find_units(probe, tape))
     uses: dict[frozenset[Tensor], list[Weight]] = {}  # tied weights have the same sources
     for weight in find_weights(model):
         uses.setdefault(frozenset(weight.sources), []).append(weight)
@@ -142,5 +176,25 @@ def report(model: nn.Module, example_inputs: Any = None) -> Report:
         rows.append(row)
         matrices.append(nonzeros)
     parameters = sum(p.numel() for p in model.parameters())
-    multiply_adds = None if costs is None else costs.by_module.total()
-    return Report(tuple(rows), parameters, multiply_adds, tuple(matrices))
+    multiply_adds = None if costs is None else costs.total
+    speedup = None if dense is None else time_beside(wrapped, dense, example_inputs)
+    return Report(
+        tuple(rows), parameters, multiply_adds, tuple(matrices), cuttable, obstacles, speedup
+    )
+
+
+def _reach(graph: UnitGraph) -> tuple[float, dict[str, float]]:
+    """Returns the share of the multiply-adds that cuts can lower, and what keeps the others."""
+    cost, shares = graph.multiply_adds, collections.Counter[str | None]()
+    names = collections.defaultdict[str | None, list[str]](list)
+    for count, slopes in zip(cost.terms, cost.slopes, strict=True):
+        sets = [graph.sets[index] for width in slopes for index in width.nonzero()[0]]
+        obstacles = [units.obstacle for units in sets] or ["no weight makes its channels"]
+        why = None if None in obstacles else obstacles[0]
+        shares[why] += count / cost.total  # type: ignore[assignment]
+        names[why] += [units.makers[0].name for units in sets[:1]]
+    cuttable = shares.pop(None, 0.0)
+    return cuttable, {
+        f"{listed(list(dict.fromkeys(names[why])), 2) or 'a product'}, since {why}": share
+        for why, share in shares.most_common()
+    }

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import fnmatch
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import torch
@@ -12,18 +12,37 @@ from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
 from . import layers
-from .channels import AT_THE_BOUNDARY, Channels, find_channels, why_not_found
 from .costs import Costs
 from .probe import Probe
-from .structures import SingleWeights, Structure, TwoOfFour, WholeChannels, parameter_along
+from .structures import SingleWeights, Structure, TwoOfFour
+from .tape import Tape
+from .units import EXCLUDED, KINDS, Aim, Budget, Choice, UnitSet, find_units
 from .weights import Weight, find_weights
+from .whole_units import WholeUnits
 
-STRUCTURES = ("weights", "channels", "2:4")
+STRUCTURES = ("weights", "2:4", *KINDS)
 
-_EXCLUDED = "it is excluded"
 _NOT_MATRICES = "it is a bias, a scale or a single vector"
 _EMBEDDINGS = "2:4 does not speed up an embedding"
-_UNSURPRISING = (_EXCLUDED, _NOT_MATRICES, _EMBEDDINGS, AT_THE_BOUNDARY)  # these do not warn
+_UNSURPRISING = (EXCLUDED, _NOT_MATRICES, _EMBEDDINGS)  # these do not warn
+
+
+def check_structure(structure: Any, aim: Aim) -> tuple[str, ...]:
+    """Returns the kinds of units that a user's ``structure`` names: none, for scattered zeros."""
+    names = tuple(structure) if isinstance(structure, tuple | list | set) else (structure,)
+    if not names or not all(name in (KINDS if names[1:] else STRUCTURES) for name in names):
+        raise ValueError(
+            f"structure must be one of {STRUCTURES}, or {KINDS} together, but got {structure!r}."
+        )
+    kinds = tuple(kind for kind in KINDS if kind in names)
+    if names == ("2:4",) and aim.target != 0.5:
+        raise ValueError(f"2:4 makes half the weights zero: pass target=0.5, not {aim.target}.")
+    if aim.options and not kinds:
+        raise ValueError(
+            f"{aim.options[0]} is for cutting whole units, and {names[0]!r} leaves every shape as "
+            f"it is. Pass structure={KINDS}, or one of the two."
+        )
+    return kinds
 
 
 class Exclusions:
@@ -88,6 +107,7 @@ class Selection:
     """
 
     model: nn.Module | None = None
+    _expected: Collection[str] = ()  # skipped weights that need no warning, whatever the reason
 
     def __init__(self, structure: Structure | None = None) -> None:
         self.structure = structure
@@ -115,7 +135,8 @@ class Selection:
         """Warns, once each, of weights that are left out and of a target that is out of reach."""
         by_reason: dict[str, list[str]] = {}
         for name, why in self.skipped.items():
-            if why not in _UNSURPRISING and (name, why) not in self._announced:
+            is_expected = why in _UNSURPRISING or name in self._expected
+            if not is_expected and (name, why) not in self._announced:
                 by_reason.setdefault(why, []).append(name)
         stay = "stay as they are" if mid_run else "stay dense"
         lines = [f"These {stay}, each because {why}: {listed(n)}." for why, n in by_reason.items()]
@@ -131,18 +152,17 @@ class ModelSelection(Selection):
     model: nn.Module
 
     def __init__(
-        self, model: nn.Module, kind: str, target: float, example_inputs: Any, exclude: Any
+        self, model: nn.Module, structure: Any, aim: Aim, example_inputs: Any, exclude: Any
     ) -> None:
-        if kind not in STRUCTURES:
-            raise ValueError(f"structure must be one of {STRUCTURES}, but got {kind!r}.")
-        if kind == "2:4" and target != 0.5:
-            raise ValueError(f"2:4 makes half the weights zero: pass target=0.5, not {target}.")
-        if kind == "channels" and example_inputs is None:
+        self.kinds = check_structure(structure, aim)
+        if self.kinds and example_inputs is None:
             raise ValueError(
-                'structure="channels" traces the model, so it needs example_inputs. Pass one batch.'
+                f"structure={structure!r} traces the model, so it needs example_inputs. Pass one "
+                "batch."
             )
         super().__init__()
-        self.model, self._kind, self._target = model, kind, target
+        self.model, self._aim = model, aim
+        self._is_two_of_four = "2:4" in structure
         self._exclusions = Exclusions(model, exclude)
         # A copy, since the example is often a view that would keep a whole data set alive.
         inputs = dict(example_inputs) if isinstance(example_inputs, Mapping) else example_inputs
@@ -153,6 +173,12 @@ class ModelSelection(Selection):
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_traced": {}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "_kind" in state:  # as it was pickled when there was one kind of unit
+            self._aim, self._is_two_of_four = Aim(state["_target"]), state["_kind"] == "2:4"
+            self.kinds = ("channels",) if state["_kind"] == "channels" else ()
 
     @torch.inference_mode(False)
     def update(self, optimized: set[Tensor], trained: set[Tensor]) -> None:
@@ -175,24 +201,30 @@ class ModelSelection(Selection):
         self.spared_dims = {}
         if not chosen:
             self.structure = None
-        elif self._kind == "channels":
-            self.structure = self._whole_channels(chosen.values(), trained, excluded)
+        elif self.kinds:
+            self.structure = self._whole_units(chosen.values(), trained, excluded)
         else:
             self.spared_dims = {p: w.norm_dim for p, w in chosen.items() if w.norm_dim is not None}
-            build = self._single_weights if self._kind == "weights" else self._two_of_four
+            build = self._two_of_four if self._is_two_of_four else self._single_weights
             self.structure = build(chosen)
 
     def _single_weights(self, chosen: dict[Tensor, Weight]) -> Structure:
         spared = sum(p.shape[self.spared_dims[p]] if p in self.spared_dims else 1 for p in chosen)
-        structure = SingleWeights(list(chosen), self._target, spared)
-        what = "a layer, or a unit under weight_norm" if self.spared_dims else "a layer"
-        self._check_reach(structure, sum(p.numel() for p in chosen), "weights", what)
+        target, total = self._aim.target, sum(p.numel() for p in chosen)
+        structure = SingleWeights(list(chosen), target, spared)
+        if (count := round(structure.goal * total)) < round(target * total):
+            what = "a layer, or a unit under weight_norm" if self.spared_dims else "a layer"
+            self._notices.append(
+                f"target={target:g} would empty {what}, so {count} of the {total} weights will "
+                f"go, which is {structure.goal:.1%}."
+            )
         return structure
 
     def _two_of_four(self, chosen: dict[Tensor, Weight]) -> Structure | None:
         has_bare_weights = any(weight.is_bare for weight in chosen.values())
         if has_bare_weights and self._example_inputs is not None and not self._traced:
-            self._traced = {"input_dims": Costs(self._probe()).input_dims}
+            probe = self._probe()
+            self._traced = {"input_dims": Costs(probe.model, Tape(probe)).input_dims}
         seen = self._traced.get("input_dims", {})
         dims, guessed = {}, []
         for param, weight in chosen.items():
@@ -220,52 +252,24 @@ class ModelSelection(Selection):
 
         return Probe(self.model, tree_map_only(Tensor, follow, self._example_inputs))
 
-    def _whole_channels(
-        self, chosen: Iterable[Weight], trained: set[Tensor], excluded: set[Tensor]
+    def _whole_units(
+        self, chosen: Collection[Weight], trained: set[Tensor], excluded: set[Tensor]
     ) -> Structure | None:
+        def objection(units: UnitSet) -> str | None:
+            if all(reader.parameter(self.model) in trained for reader in units.readers):
+                return None
+            return f"the optimizer does not train a layer that reads its {units.kind}"
+
         if not self._traced:
-            probe = self._probe()
-            self._traced = {"sets": find_channels(probe), "costs": Costs(probe).by_module}
-        sets, obstacles = [], dict[nn.Module, str | None]()
-        for channels in self._traced["sets"]:
-            why = channels.obstacle or self._obstacle(channels, trained, excluded)
-            for member in (*channels.makers, *channels.carriers):
-                layer = self.model.get_submodule(member.name)
-                obstacles[layer] = why and obstacles.get(layer, why)  # one removable set is enough
-            if why is None:
-                sets.append(channels)
-        for weight in chosen:
-            if why := obstacles.get(weight.layer, why_not_found(weight.layer)):
-                self.skipped[weight.name] = why
-        if not sets:
+            self._traced = {"graph": find_units(self._probe())}
+        choice = Choice(self.model, self._traced["graph"], self.kinds, excluded, objection)
+        self.skipped |= choice.skipped(chosen)
+        self._expected = {weight.name for weight in chosen if not choice.is_surprising(weight)}
+        if not choice.sets:
             return None
-        structure = WholeChannels(self.model, sets, self._traced["costs"], self._target, trained)
-        self._check_reach(structure, sum(c.size for c in sets), "channels", "a layer")
-        return structure
-
-    def _obstacle(
-        self, channels: Channels, trained: set[Tensor], excluded: set[Tensor]
-    ) -> str | None:
-        """Returns why the user's choices keep a set of channels that could otherwise go."""
-
-        def weights(members: Iterable[Any]) -> set[Tensor | None]:
-            places = ((self.model.get_submodule(m.name), m.side.dims["weight"]) for m in members)
-            return {parameter_along(layer, "weight", dim) for layer, dim in places}
-
-        if weights(channels.makers) & excluded:
-            return _EXCLUDED
-        if None in weights(channels.readers):
-            return "a layer that reads its channels has a parametrization that fills zeros in"
-        if not weights(channels.readers) <= trained:
-            return "the optimizer does not train a layer that reads its channels"
-        return None
-
-    def _check_reach(self, structure: Structure, total: int, parts: str, what: str) -> None:
-        if (count := round(structure.goal * total)) < round(self._target * total):
-            self._notices.append(
-                f"target={self._target:g} would empty {what}, so {count} of the {total} {parts} "
-                f"will go, which is {structure.goal:.1%}."
-            )
+        budget = Budget.plan(self._traced["graph"], choice.sets, self._aim)
+        self._notices += filter(None, [budget.shortfall()])
+        return WholeUnits(self.model, choice.sets, budget, trained)
 
 
 def listed(names: list[str], most: int = 8) -> str:
@@ -278,7 +282,7 @@ def _reason_to_skip(
     weight: Weight, excluded: set[Tensor], optimized: set[Tensor], trained: set[Tensor]
 ) -> str | None:
     if excluded.intersection(weight.sources):
-        return _EXCLUDED
+        return EXCLUDED
     if not weight.is_matrix:
         return _NOT_MATRICES
     if weight.param is None:

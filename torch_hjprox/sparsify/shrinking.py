@@ -8,14 +8,20 @@ from typing import Any, TypeVar
 import torch
 from torch import nn
 
-from .channels import Channels, cut, find_channels, why_not_found
+from .configs import update_configs
 from .constants import Removal, find_constants, plan_removal
+from .layers import shapes_of
 from .probe import Probe, check_model, copy_model
 from .reparametrizations import fold
+from .units import UnitGraph, cut, find_units
 from .watching import sparsifiers_of
 from .weights import find_weights
 
 Model = TypeVar("Model", bound=nn.Module)
+
+_SHARED = (
+    "they share channels with live units, feed a padded convolution, or are all that the layer has"
+)
 
 
 def shrink(model: Model, example_inputs: Any) -> Model:
@@ -23,7 +29,7 @@ def shrink(model: Model, example_inputs: Any) -> Model:
 
     A unit is dead if no layer reads it, or if it emits a constant, which its readers then take
     over. Each cut is checked on the examples, in evaluation mode. A warning lists the dead units
-    that have to stay, and why. It needs the ``sparsify`` extra.
+    that have to stay, and why. `load` restores the result from its state dict.
 
     In a layer that is cut, ``weight_norm``, ``spectral_norm``, a pruning mask or any other
     reparametrization is folded into a plain weight.
@@ -45,6 +51,7 @@ def shrink(model: Model, example_inputs: Any) -> Model:
     with torch.inference_mode(False):  # tracing needs autograd
         small = copy_model(inner)
         left = _cut_dead_units(small, Probe(inner, example_inputs))
+        update_configs(small, shapes_of(inner))
     if left:
         warnings.warn("\n  ".join(["Some dead units had to stay.", *left]), stacklevel=2)
     return small  # type: ignore[return-value]
@@ -53,21 +60,21 @@ def shrink(model: Model, example_inputs: Any) -> Model:
 def _cut_dead_units(model: nn.Module, probe: Probe) -> list[str]:
     """Makes in a model each cut that its probe survives, and describes the dead units that stay."""
     while True:  # a cut can leave other units with no weights, or with no readers
-        sets, constants = find_channels(probe), find_constants(probe)
-        plans = (plan_removal(probe.model, c, constants) for c in sets if c.obstacle is None)
+        graph, constants = find_units(probe), find_constants(probe)
+        plans = (plan_removal(probe.model, s, constants) for s in graph.sets if s.obstacle is None)
         removals = _that_keep_the_function(probe, [plan for plan in plans if plan.dead.any()])
         if not removals:
-            return _describe_dead_units(probe.model, sets)
+            return _describe_dead_units(probe.model, graph)
         _remove(probe.model, removals)
         _remove(model, removals)
 
 
 def _remove(model: nn.Module, removals: list[Removal]) -> None:
     for removal in removals:
-        for member in removal.channels.members:
-            fold(model.get_submodule(member.name))
+        for place in removal.units.places:
+            fold(place.locate(model)[0])
         removal.hand_over(model)
-    cut(model, [(removal.channels, removal.dead) for removal in removals])
+    cut(model, [(removal.units, removal.dead) for removal in removals])
 
 
 def _that_keep_the_function(probe: Probe, removals: list[Removal]) -> list[Removal]:
@@ -85,21 +92,18 @@ def _that_keep_the_function(probe: Probe, removals: list[Removal]) -> list[Remov
         if are_safe([*safe, removal]):
             safe.append(removal)
         else:
-            removal.channels.obstacle = "cutting them out changed the model's outputs"
+            removal.units.obstacle = "cutting them out changed the model's outputs"
     return safe
 
 
-def _describe_dead_units(model: nn.Module, sets: list[Channels]) -> list[str]:
+def _describe_dead_units(model: nn.Module, graph: UnitGraph) -> list[str]:
     """Returns a line for each weight that still has units with no nonzero entry."""
-    obstacles = {maker.name: channels.obstacle for channels in sets for maker in channels.makers}
     lines = []
     for weight in find_weights(model):
         if weight.is_matrix and (count := int((~weight.nonzeros_by_unit().any(1)).sum())):
             layer = weight.name.rpartition(".")[0]
-            why = obstacles.get(layer, why_not_found(weight.layer)) or (
-                "they share channels with live units, feed a padded convolution, or are all "
-                "that the layer has"
-            )
+            obstacles = [units.obstacle for units in graph.sets_made_by(weight)]
+            why = next(filter(None, obstacles or [graph.why_not_found(weight)]), _SHARED)
             name = layer if layer and weight.attribute == "weight" else weight.name
             lines.append(f"{count} in {name}: {why}.")
     return lines

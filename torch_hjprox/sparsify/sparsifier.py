@@ -33,6 +33,7 @@ from .selection import ModelSelection, Selection, listed
 from .sharding import local
 from .shrinkage import Shrinkage
 from .steering import States, Steering, memory_of
+from .units import Aim
 from .watching import LOGGER, LoadHook
 
 _NEGLIGIBLE = 0.01  # a share of zeros that a dense model can have by chance, or as padding
@@ -57,16 +58,21 @@ class Sparsifier:
     Args:
         model: The model. Every weight matrix or filter that the optimizer trains is chosen.
         optimizer: Any ``torch.optim.Optimizer``, or a trainer's wrapper around one.
-        target: The fraction of the chosen weights, or of the channels that can go, to end at zero.
-            With ``"2:4"`` it must be 0.5. No layer is emptied.
+        target: The fraction to end at zero: of the chosen weights, or for whole units, of the
+            ``measure``. With ``"2:4"`` it must be 0.5. No layer is emptied.
         steps: The calls of ``optimizer.step()`` until the zeros are final. Make it about 80% of
             those that are left, so that the other weights can recover.
-        structure: ``"weights"``, ``"channels"`` (or neurons), or ``"2:4"``: two zeros in each four
-            consecutive inputs of a unit. ``"channels"`` needs the ``sparsify`` extra.
-        example_inputs: One batch: a tensor, a tuple of arguments, or a dict. ``"channels"`` needs
-            it. ``"2:4"`` uses it to see which way a custom module multiplies by its matrices.
+        structure: ``"weights"``, or ``"2:4"``: two zeros in each four consecutive inputs of a unit.
+            Or whole units, for `shrink` to cut out: ``"channels"`` (or neurons), attention
+            ``"heads"``, or ``("channels", "heads")``.
+        measure: For whole units, what ``target`` is a fraction of: the ``"count"`` of those that
+            can go, or the whole model's ``"parameters"`` or ``"multiply_adds"``.
+        round_to: For whole units, each width that is cut ends at a multiple of this.
+        uniform: For whole units, whether the model's repeated blocks keep one shape.
+        example_inputs: One batch: a tensor, a tuple of arguments, or a dict. Whole units need it.
+            ``"2:4"`` uses it to see which way a custom module multiplies by its matrices.
         exclude: Modules, their classes, parameters or names (``*`` matches anything) to leave
-            dense. Under ``"channels"`` such a layer keeps its outputs, and may still lose inputs.
+            dense. With whole units such a layer keeps its outputs, and may still lose inputs.
         regularizer: The penalty, as a function of a weight's or a channel's size in units of the
             threshold. Its strength is steered. The default, ``R.MCP(1.0, gamma=1.2)``, leaves
             alone whatever is a fifth above the threshold.
@@ -99,7 +105,10 @@ class Sparsifier:
         *,
         target: float,
         steps: int,
-        structure: str = "weights",
+        structure: str | Sequence[str] = "weights",
+        measure: str = "count",
+        round_to: int = 1,
+        uniform: bool = False,
         example_inputs: Any = None,
         exclude: Iterable[Any] = (),
         regularizer: Penalty | None = None,
@@ -109,19 +118,21 @@ class Sparsifier:
         self._sidecar = None if ours else Sidecar(self, model, self._optimizer)
         target = real("target, a fraction,", target, at_least=0, below=1)
         self._steps = integer("steps", steps, at_least=1)
-        if structure == "channels" and sharding.is_sharded(model.parameters()):
-            raise ValueError('structure="channels" needs the whole model, alone or under DDP.')
-        self._settings = f"target={target:g}, steps={self._steps}, structure={structure!r}"
+        aim = Aim(target, measure, round_to, uniform)
+        selection = ModelSelection(model, structure, aim, example_inputs, exclude)
+        if (kinds := selection.kinds) and sharding.is_sharded(model.parameters()):
+            raise ValueError(f"structure={structure!r} needs the whole model, alone or under DDP.")
+        structure = kinds[0] if len(kinds) == 1 else kinds or structure
+        settings = (f"target={target:g}", f"steps={self._steps}", f"structure={structure!r}")
+        self._settings = ", ".join([*settings, *aim.options])
         self._names: dict[Tensor, str] = {}
         self._params: list[Tensor] = []  # all that the optimizer has trained, frozen since or not
-        self._selection: Selection = ModelSelection(
-            model, structure, target, example_inputs, exclude
-        )
+        self._selection: Selection = selection
         self._select()
         if (chosen := self._selection.structure) is None:
-            raise _nothing_to_sparsify(structure, self.skipped)
+            raise _nothing_to_sparsify(kinds, self.skipped)
         penalty = MCP(1.0, gamma=1.2) if regularizer is None else regularizer
-        self._shrinkage = Shrinkage(penalty, chosen.weights[0], grouped=structure == "channels")
+        self._shrinkage = Shrinkage(penalty, chosen.weights[0], grouped=bool(kinds))
         earlier = [other for other in _ATTACHED if set(other._params) & set(self._params)]
         for other in earlier:
             if other._optimizer is self._optimizer:
@@ -412,8 +423,8 @@ def _log_unfinished_runs() -> None:
         sparsifier._log_if_unfinished()
 
 
-def _nothing_to_sparsify(structure: str, skipped: dict[str, str]) -> ValueError:
-    what = "no channels that can be removed" if structure == "channels" else "no weight to choose"
+def _nothing_to_sparsify(kinds: Sequence[str], skipped: dict[str, str]) -> ValueError:
+    what = f"no {' or '.join(kinds)} that can be removed" if kinds else "no weight to choose"
     reasons = [f"{name.removesuffix('.weight')}: {why}." for name, why in skipped.items()]
     return ValueError(
         "\n  ".join([f"There is nothing to sparsify: the model has {what}.", *reasons])

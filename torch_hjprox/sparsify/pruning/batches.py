@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-from ..probe import _as_arguments
+from ..probe import as_arguments
 
 _DECODER_PREFIXES = ("decoder_", "tgt", "labels")
 
@@ -52,7 +52,7 @@ def read_batches(model: nn.Module, batches: Iterable[Any]) -> list[Batch]:
 
 def _read(model: nn.Module, number: int, batch: Any) -> Batch:
     device = next(model.parameters()).device
-    args, kwargs = tree_map_only(Tensor, lambda x: x.detach().to(device), _as_arguments(batch))
+    args, kwargs = tree_map_only(Tensor, lambda x: x.detach().to(device), as_arguments(batch))
     signature = inspect.signature(model.forward)
     try:
         named = signature.bind(*args, **kwargs).arguments | kwargs

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ..._core import working_dtype
-from ..probe import _float_tensors
+from ..probe import float_tensors
 from .calls import real_samples
 
 _RANK = 128  # of the part of G that is kept beside its diagonal
@@ -100,7 +100,7 @@ def output_noise(
     """
     logits = output.get("logits") if isinstance(output, Mapping) else None
     are_classes = isinstance(logits, Tensor) and 1 < logits.ndim < 4 and logits.shape[-1] > 1
-    tensors = [y for y in _float_tensors(logits if are_classes else output) if y.requires_grad]
+    tensors = [y for y in float_tensors(logits if are_classes else output) if y.requires_grad]
     for y in [y for y in tensors if y.ndim] or tensors:  # a scalar beside others is a loss
         rows = y.detach().reshape(-1, y.shape[-1] if y.ndim else 1)
         samples = real_samples(mask_of(y), tuple(y.shape[:-1]))
