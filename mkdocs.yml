@@ -18,6 +18,7 @@ nav:
       - gallery.md
       - models.md
       - sparsify.md
+      - export.md
       - stacks.md
       - gpu.md
       - solvers.md
