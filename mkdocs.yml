@@ -18,7 +18,7 @@ nav:
       - gallery.md
       - models.md
       - sparsify.md
-      - export.md
+      - units.md
       - stacks.md
       - gpu.md
       - solvers.md

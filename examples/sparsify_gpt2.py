@@ -16,7 +16,7 @@ def load():
     paragraphs = dict.fromkeys(part for text in topics.values() for part in text.split("\n\n"))
     text = " ".join(" ".join(paragraphs).split())
     tokens = AutoTokenizer.from_pretrained(name)(text, return_tensors="pt", verbose=False)
-    model = AutoModelForCausalLM.from_pretrained(name, use_cache=False)
+    model = AutoModelForCausalLM.from_pretrained(name)
     return model, tokens.input_ids[0].unfold(0, 64, 64)
 
 
@@ -45,9 +45,9 @@ def main(argv=None):
         target=args.target,
         steps=round(0.8 * args.steps),
         structure="channels",
+        round_to=16,
         example_inputs=example,
-        # Attention heads and the width that LayerNorm sees cannot go, which leaves the neurons.
-        exclude=[torch.nn.Embedding, "*.attn", "*.c_proj"],
+        exclude=[torch.nn.Embedding],
     )
     scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, args.steps)
     model.train()

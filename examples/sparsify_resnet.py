@@ -1,4 +1,4 @@
-"""Fine-tunes a pretrained ResNet-18 on digits, and takes out half of its channels on the way."""
+"""Fine-tunes a pretrained ResNet-18 on digits, and takes out half of its multiply-adds."""
 
 import argparse
 
@@ -34,12 +34,14 @@ def main(argv=None):
         target=args.target,
         steps=steps,
         structure="channels",
+        measure="multiply_adds",
+        round_to=16,
         example_inputs=x[:1],
     )
     networks.train(model, optimizer, x, y, args.epochs)
 
     small = sparsify.shrink(model, x[:1])
-    before, after = sparsify.report(model, x[:1]), sparsify.report(small, x[:1])
+    before, after = sparsify.report(model, x[:1]), sparsify.report(small, x[:1], dense=model)
     with torch.no_grad():
         difference = (small(test_x[:100]) - model(test_x[:100])).abs().max()
     print(after)

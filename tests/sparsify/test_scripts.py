@@ -68,7 +68,8 @@ def test_resnet(capsys, monkeypatch):
     sparsify_resnet.main(["--epochs", "2"])
     assert_same_outputs_after_shrinking(text := capsys.readouterr().out)
     assert printed(r"It had (\S+) parameters", text) == [size(tiny)]
-    assert printed(r"whole model .* (\S+) +\S+\n", text)[0] < size(tiny) / 2
+    (before,), (after,) = printed(r"and (\S+) multiply", text), printed(r"whole .* (\S+)\n", text)
+    assert after / before == pytest.approx(0.5, abs=0.02)
 
 
 def test_gpt2(capsys, monkeypatch):

@@ -9,6 +9,24 @@ import itertools
 import torch
 from oracles import normal
 from torch import nn
+from torch.utils._pytree import tree_leaves
+
+from torch_hjprox.sparsify import Sparsifier
+
+
+def outputs(model, x):
+    y = model(**x) if isinstance(x, dict) else model(*x) if isinstance(x, tuple) else model(x)
+    return [each for each in tree_leaves(y) if isinstance(each, torch.Tensor)]
+
+
+def sparsified(model, x, structure=("channels", "heads"), **options):
+    """Takes a model to its target in one step, and returns the `Sparsifier`."""
+    optimizer = torch.optim.SGD(model.parameters(), 1e-6)
+    options |= {"steps": 1, "structure": structure, "example_inputs": x}
+    sparsifier = Sparsifier(model, optimizer, **options)
+    sum(y.sin().mean() for y in outputs(model, x)).backward()
+    optimizer.step()
+    return sparsifier
 
 
 def images(side, seed):
@@ -151,6 +169,9 @@ BART = {"d_model": 32, "vocab_size": 50} | {
     for side in ("encoder", "decoder")
     for name, size in (("layers", 1), ("attention_heads", 4), ("ffn_dim", 96))
 }
+LATENT = {"q_lora_rank": 16, "kv_lora_rank": 16, "num_key_value_heads": 4} | dict.fromkeys(
+    ("qk_rope_head_dim", "qk_nope_head_dim", "v_head_dim"), 8
+)
 STAGES = {"embed_dim": 16, "depths": [2, 2], "num_heads": [2, 4]}
 
 ZOO = {
@@ -163,6 +184,7 @@ ZOO = {
     "efficientnet": from_timm("test_efficientnet"),
     "shufflenet": vision_class("ShuffleNetV2", 32, [3, 2, 2], [8, 32, 48, 64, 64]),
     "densenet": vision_class("DenseNet", 32, 8, (3, 3), 16),
+    "mixnet": from_timm("mixnet_s"),
     "squeezenet": vision("squeezenet1_1"),
     "regnet": from_timm("regnety_002"),
     "convnext": from_timm("test_convnext"),
@@ -192,4 +214,5 @@ ZOO = {
     "gemma": from_transformers("GemmaForCausalLM", **TEXT, head_dim=8, num_key_value_heads=1),
     "phi3": from_transformers("Phi3ForCausalLM", **GROUPED),
     "mixtral": from_transformers("MixtralForCausalLM", **GROUPED),
+    "deepseek": from_transformers("DeepseekV3ForCausalLM", **TEXT, **LATENT),
 }  # fmt: skip

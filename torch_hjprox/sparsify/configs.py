@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import copy
 import functools
-import pkgutil
+import inspect
+import pydoc
 import sys
 import warnings
 from collections.abc import Iterator
@@ -44,7 +45,7 @@ def why_no_config(model: nn.Module) -> str | None:
     """Returns why no config builds the Hugging Face models within a model, as they now are.
 
     It returns None if some config does, or if there is no such model. It changes nothing, and reads
-    no weight.
+    no weight. So to learn whether a cut could be saved, call it on a probe's model after that cut.
     """
     try:
         for _, part in _pretrained_parts(model):
@@ -52,11 +53,6 @@ def why_no_config(model: nn.Module) -> str | None:
     except NoConfigError as error:
         return str(error)
     return None
-
-
-def has_configs(model: nn.Module) -> bool:
-    """Whether a model is one of Hugging Face's, or holds one."""
-    return any(map(_is_pretrained, model.modules()))
 
 
 def _is_pretrained(module: nn.Module) -> bool:
@@ -101,11 +97,7 @@ def _carry_over(config: Any, old: Any, new: Any) -> None:
 
 
 class _SaveWithWarning:
-    """Stands in for ``save_pretrained``.
-
-    A pickled model has to open where this package is absent. So in a process that has not imported
-    the package, this unpickles as the plain ``save_pretrained``.
-    """
+    """Stands in for ``save_pretrained``. Its pickle opens even where this package is absent."""
 
     def __call__(self, model: Any, /, *args: Any, **kwargs: Any) -> Any:
         try:
@@ -119,6 +111,8 @@ class _SaveWithWarning:
                 "shapes that most configs can describe.",
                 stacklevel=2,
             )
+            if "save_original_format" in inspect.signature(type(model).save_pretrained).parameters:
+                kwargs.setdefault("save_original_format", False)  # the names that `load` knows
         else:  # a part of a model can have a config where the whole has none
             _adopt(model, search)
         return type(model).save_pretrained(model, *args, **kwargs)
@@ -128,18 +122,12 @@ class _SaveWithWarning:
 
     def __reduce__(self) -> tuple[Any, ...]:
         plain = sys.modules["transformers.modeling_utils"].PreTrainedModel.save_pretrained
-        imported = _UnpickledAs(pkgutil.resolve_name, "sys:modules")
-        return getattr, (_UnpickledAs(dict.get, imported, __name__), "save_with_warning", plain)
+        return getattr, (_ThisModuleOrNone(), "save_with_warning", plain)
 
 
-class _UnpickledAs:
-    """Is unpickled as the result of a call."""
-
-    def __init__(self, function: Any, *args: Any) -> None:
-        self._call = function, args
-
+class _ThisModuleOrNone:
     def __reduce__(self) -> tuple[Any, ...]:
-        return self._call
+        return pydoc.locate, (__name__,)
 
 
 save_with_warning = _SaveWithWarning()

@@ -81,7 +81,5 @@ class Costs:
             if not (operand.is_sparse or operand.is_nested):
                 address = operand.data_ptr()
                 for place, weight in self._places:
-                    # The stand-ins for a sharded model's weights overlap, but not their storages.
-                    is_within = 0 <= address - place.data_ptr() < place.nbytes
-                    if is_within and operand.untyped_storage() is place.untyped_storage():
+                    if 0 <= address - place.data_ptr() < place.nbytes:
                         yield place, weight

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import json
 import os
 from collections.abc import Mapping
@@ -13,7 +14,7 @@ from torch import Tensor, nn
 
 from . import layers
 from .configs import update_configs
-from .probe import check_model, hollow_copy
+from .probe import check_model, copy_model
 from .reparametrizations import computed_names, fold
 from .selection import listed
 from .units import resize
@@ -47,7 +48,9 @@ def load(model: Model, state_dict: Mapping[str, Tensor] | str | os.PathLike[str]
     inner = check_model(model)
     if any(param.is_meta for param in inner.parameters()):
         raise ValueError("The model is on the meta device. Build it on the device to load it to.")
-    saved = _read(Path(state_dict)) if isinstance(state_dict, str | os.PathLike) else state_dict
+    saved = (
+        _read(Path(state_dict), inner) if isinstance(state_dict, str | os.PathLike) else state_dict
+    )
     if not isinstance(saved, Mapping) or not any(isinstance(x, Tensor) for x in saved.values()):
         has = (
             f" with the keys {listed(list(map(str, saved)))}" if isinstance(saved, Mapping) else ""
@@ -59,7 +62,8 @@ def load(model: Model, state_dict: Mapping[str, Tensor] | str | os.PathLike[str]
     with torch.inference_mode(False):
         saved = _without_wrappers(dict(saved), inner)
         # Rehearse on a copy that takes no memory, so that an error leaves the model as it was.
-        _fit(hollow_copy(inner), saved)
+        hollow = {id(x): _on_meta(x) for x in (*inner.parameters(), *inner.buffers())}
+        _fit(copy_model(inner, hollow), saved)
         old_shapes = layers.shapes_of(inner)
         inner.load_state_dict(_fit(inner, saved))
         update_configs(inner, old_shapes)
@@ -104,6 +108,11 @@ def _fit(model: nn.Module, saved: dict[str, Any]) -> dict[str, Any]:
     return saved
 
 
+def _on_meta(tensor: Tensor) -> Tensor:
+    hollow = torch.empty_like(tensor, device="meta")
+    return nn.Parameter(hollow, False) if isinstance(tensor, nn.Parameter) else hollow
+
+
 def _without_wrappers(saved: dict[str, Any], model: nn.Module) -> dict[str, Any]:
     own = model.state_dict().keys()
     for prefix in _WRAPPERS * 2:
@@ -112,14 +121,20 @@ def _without_wrappers(saved: dict[str, Any], model: nn.Module) -> dict[str, Any]
     return saved
 
 
-def _read(path: Path) -> Any:
+def _read(path: Path, model: Any) -> Any:
     if not path.exists():
         raise FileNotFoundError(f"{path} does not exist. Pass a saved state dict, or its folder.")
     if path.is_dir():
         index = path / "model.safetensors.index.json"
         names = json.loads(index.read_text())["weight_map"].values() if index.exists() else ()
         files = sorted(set(names)) or ["model.safetensors"]
-        return {name: x for file in files for name, x in _read(path / file).items()}
+        saved = {name: x for file in files for name, x in _read(path / file, model).items()}
+        if hasattr(model, "from_pretrained") and saved.keys() - model.state_dict().keys():
+            # For some models, transformers writes the names of its older releases.
+            with contextlib.suppress(Exception):  # then the error is that the names do not fit
+                loaded, notes = type(model).from_pretrained(path, output_loading_info=True)
+                return saved if any(notes.values()) else loaded.state_dict()
+        return saved
     if path.suffix != ".safetensors":
         return torch.load(path, map_location="cpu", weights_only=True)
     try:

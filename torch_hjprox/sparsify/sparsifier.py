@@ -120,7 +120,8 @@ class Sparsifier:
         self._steps = integer("steps", steps, at_least=1)
         aim = Aim(target, measure, round_to, uniform)
         selection = ModelSelection(model, structure, aim, example_inputs, exclude)
-        kinds = selection.kinds
+        if (kinds := selection.kinds) and sharding.is_sharded(model.parameters()):
+            raise ValueError(f"structure={structure!r} needs the whole model, alone or under DDP.")
         structure = kinds[0] if len(kinds) == 1 else kinds or structure
         settings = (f"target={target:g}", f"steps={self._steps}", f"structure={structure!r}")
         self._settings = ", ".join([*settings, *aim.options])
@@ -425,6 +426,7 @@ def _log_unfinished_runs() -> None:
 def _nothing_to_sparsify(kinds: Sequence[str], skipped: dict[str, str]) -> ValueError:
     what = f"no {' or '.join(kinds)} that can be removed" if kinds else "no weight to choose"
     reasons = [f"{name.removesuffix('.weight')}: {why}." for name, why in skipped.items()]
+    reasons[12:] = [f"... and {len(reasons) - 12} more."] * (len(reasons) > 12)
     return ValueError(
         "\n  ".join([f"There is nothing to sparsify: the model has {what}.", *reasons])
     )

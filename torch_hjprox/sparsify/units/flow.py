@@ -115,7 +115,8 @@ class Flow:
         """Names the step for a user."""
         kind = type(self.step.module).__name__
         is_a_layer = type(self.step.module).__module__.startswith("torch.") or "Norm" in kind
-        return f"a {kind}" if is_a_layer else f"{self.step.name.strip('_')}, in a {kind},"
+        module = f"an {kind}" if kind[0] in "AEIO" else f"a {kind}"
+        return module if is_a_layer else f"{self.step.name.strip('_')}, in {module},"
 
     def mix(
         self, labels: Iterable[Label], dims: Collection[int], reason: str | None = None

@@ -11,7 +11,7 @@ from torch.utils._pytree import tree_leaves
 
 from ..tape import Step
 from .flow import Flow
-from .labels import FIXED, Label, aligned, dims_of, first_along, reshaped
+from .labels import FIXED, Label, aligned, dims_of, first_along, placed, reshaped
 
 
 def any_other(flow: Flow, step: Step) -> None:
@@ -101,11 +101,17 @@ def concatenate(flow: Flow, step: Step) -> None:
     dim, sides = step.arguments()["dim"] % y.ndim, [flow.of(x) for x in parts]
     joined = [dims_of(label) for side in sides for label in side if dim in dims_of(label)]
     span, pieces = set[int]().union(*joined), []
-    for x, side in zip(parts, sides, strict=True):
-        inside = [label for label in side if dims_of(label) & span]
-        flow.block(inside[1:])
-        shape = [size if d in span else 1 for d, size in enumerate(x.shape)]
-        pieces.append(np.broadcast_to(inside[0] if inside else FIXED, shape))
+    insides = [[label for label in side if dims_of(label) & span] for side in sides]
+    # If each head has a part that all of them share, as in latent attention, it follows the head.
+    per_head = [x for inside in insides for x in inside if dims_of(x) & span - {dim}]
+    for x, inside in zip(parts, insides, strict=True):
+        label = inside[0] if inside else np.array(FIXED)
+        if per_head and dims_of(label) <= {dim}:
+            label = first_along(per_head[0], [dim])
+        flow.block(other for other in inside if other is not label)
+        pieces.append(
+            np.broadcast_to(label, [n if d in span else 1 for d, n in enumerate(x.shape)])
+        )
     others = [[label for label in side if not dims_of(label) & span] for side in sides]
     flow.add(y, *_combine(flow, parts, others), *([np.concatenate(pieces, dim)] if span else []))
 
@@ -146,8 +152,8 @@ def write_through(flow: Flow, view: Tensor, base: Tensor) -> None:
     """Passes labels from a view that was written to, as in ``y[i] = x``, to the whole tensor."""
     layouts = list(zip(base.shape, base.stride(), strict=True))
     for label in flow.of(view):
-        own = {(view.shape[d], view.stride(d)) for d in dims_of(label)}
-        if len(own) == 1 and own <= set(layouts):
-            passed = label.reshape([size if (size, step) in own else 1 for size, step in layouts])
-            known = flow.of(base)
-            flow.add(base, *flow.meet([known, [passed]])[len(known) :])
+        whole = [d for d in sorted(dims_of(label)) if (view.shape[d], view.stride(d)) in layouts]
+        if len(whole) == 1:  # a head may be written in parts
+            numbers = flow.ties.tie_along(label, dims_of(label) - set(whole)).ravel()
+            dim, known = layouts.index((len(numbers), view.stride(whole[0]))), flow.of(base)
+            flow.add(base, *flow.meet([known, [placed(numbers, dim, base.ndim)]])[len(known) :])
