@@ -18,6 +18,11 @@ def error(estimate, exact, x):
 
 def seconds(jobs, rounds=9, calls=1, *, warm=True):
     """The median time of one call of each job. They take turns, so drift hits them all alike."""
+    return [statistics.median(record) for record in timings(jobs, rounds, calls, warm=warm)]
+
+
+def timings(jobs, rounds, calls=1, *, warm=True):
+    """For each job, the time of one call in each round."""
     for job in jobs if warm else ():
         job(), job()
     times = [[] for _ in jobs]
@@ -27,7 +32,7 @@ def seconds(jobs, rounds=9, calls=1, *, warm=True):
             for _ in range(calls):
                 job()
             record.append((_clock() - start) / calls)
-    return [statistics.median(record) for record in times]
+    return times
 
 
 def on_device(name):

@@ -27,8 +27,10 @@ def correlated(count, size):
 
 
 def gpt2(**options):
-    sizes = {"n_layer": 2, "n_embd": 16, "n_head": 4, "vocab_size": 50, "initializer_range": 0.2}
-    config = transformers.GPT2Config(bos_token_id=0, eos_token_id=0, **sizes | options)
+    sizes = {"n_layer": 2, "n_embd": 16, "n_head": 4, "vocab_size": 50, "n_positions": 12}
+    config = transformers.GPT2Config(
+        initializer_range=0.2, bos_token_id=0, eos_token_id=0, **sizes | options
+    )
     return transformers.GPT2LMHeadModel(config).eval()
 
 

@@ -2,6 +2,7 @@
 
 import datetime
 import functools
+import itertools
 import sys
 import traceback
 import warnings
@@ -63,6 +64,18 @@ def half_pruned():
     return model
 
 
+def transformer(depth=2):
+    """The heads and the neurons are rows of some weights, and columns of others."""
+    blocks = (nn.TransformerEncoderLayer(12, 3, 21, 0.0, "gelu") for _ in range(depth))
+    return nn.Sequential(nn.Linear(8, 12), *blocks, nn.Linear(12, 1))
+
+
+def convolutional():
+    """The last weight's shard is empty in the second process, and it reads channels."""
+    layers = nn.Conv1d(2, 7, 2), nn.PReLU(7), nn.Conv1d(7, 9, 2), nn.Tanh(), nn.Conv1d(9, 1, 2)
+    return nn.Sequential(nn.Unflatten(1, (2, 4)), *layers, nn.Flatten())
+
+
 OPTIMIZERS = {
     "AdamW": lambda params: torch.optim.AdamW(params, 0.02),
     "SGD": lambda params: torch.optim.SGD(params, 0.05, 0.9),
@@ -72,12 +85,18 @@ OPTIMIZERS = {
     "Proximal": lambda params: hj.Proximal(torch.optim.RMSprop(params, 0.005)),
 }
 WEIGHTS, TWO_OF_FOUR = {"target": 0.7}, {"target": 0.5, "structure": "2:4"}
+EXAMPLE = normal(3, 8).float()
+CHANNELS = {"target": 0.5, "structure": "channels", "example_inputs": EXAMPLE}
+UNITS = {**CHANNELS, "target": 0.4, "structure": ("channels", "heads"), "measure": "parameters"}
 # A name, and then the model, the optimizer, the Sparsifier's options and how the model is sharded.
 CASES = {
     **{name: (uneven, name, WEIGHTS, "fsdp") for name in OPTIMIZERS},
     **{way: (uneven, "SGD", WEIGHTS, way) for way in ("1x2", "2x1", "columns", "late", "tensor")},
     "2:4": (uneven, "HJProxAdam", TWO_OF_FOUR, "fsdp"),
     "2:4 across shards": (transposed, "SGD", TWO_OF_FOUR, "fsdp"),
+    "channels": (convolutional, "HJProxAdam", CHANNELS, "fsdp"),
+    "channels by columns": (uneven, "SGD", CHANNELS, "columns"),
+    "heads": (transformer, "SGD", UNITS, "fsdp"),
     "weight_norm": (reparametrized, "SGD", WEIGHTS, "fsdp"),
     "ties": (tied, "SGD", {"target": 0.6}, "fsdp"),
     "large": (large, "SGD", WEIGHTS, "fsdp"),
@@ -90,9 +109,10 @@ IN_16_BITS = {
 # A case, the kind of checkpoint, and the steps before it.
 RESUMED = [
     *((case, way, BREAK) for case in ("AdamW", "HJProxAdam") for way in ("sharded", "flattened")),
-    *((case, "sharded", 1) for case in ("Proximal", "bfloat16 AdamW", "1x2", "pruned before")),
+    *((case, "sharded", 1) for case in ("Proximal", "bfloat16 AdamW", "pruned before")),
     ("AdamW", "full, from one process", BREAK),
     ("HJProxAdam", "sharded", STEPS),
+    ("channels", "sharded", BREAK),
 ]
 
 
@@ -204,6 +224,28 @@ def traffic(case):
     return sorted(set(seen))
 
 
+def reported():
+    torch.manual_seed(0)
+    model = transformer()
+    model[1].linear1.weight.data[9:13] = 0
+    return str(sparsify.report(shard(model, "fsdp"), EXAMPLE))
+
+
+def memory_to_trace():
+    """Returns the most bytes that a probe's weights took in any of its runs, and the model's."""
+    model, most = transformer(depth=12), [0]
+    whole = sum(p.nbytes for p in model.parameters() if p.ndim > 1)
+
+    def measure(copy, _):
+        starts = sorted((p.data_ptr(), p.nbytes) for p in copy.parameters() if p.ndim > 1)
+        gaps = ((b - a, size) for (a, size), (b, _) in itertools.pairwise([*starts, (2**64, 0)]))
+        most[0] = max(most[0], sum(map(min, gaps)))  # overlapping memory counts once
+
+    model.register_forward_pre_hook(measure)
+    sparsify.report(shard(model, "fsdp"), EXAMPLE)
+    return most[0], whole
+
+
 def stopped_early():
     train(*(run := build("HJProxAdam")), range(1))
     run[1].finalize()
@@ -220,17 +262,18 @@ def read_by_one_process(folder):
 
 
 def jobs(folder):
-    x = torch.ones(1, 8)
     yield from ((case, unbroken, case) for case in CASES | IN_16_BITS)
     yield from ((each, resumed, *each, folder) for each in RESUMED)
     for name in ("AdamW", "HJProxAdam"):
         yield from (((name, "moved", way), moved, name, way) for way in (False, True))
         yield (name, "held"), held, name
-    yield from (((case, "traffic"), traffic, case) for case in ("large", "2:4"))
+    yield from (((case, "traffic"), traffic, case) for case in ("large", "2:4", "channels"))
+    yield "report", reported
+    yield "memory", memory_to_trace
     yield "stopped early", stopped_early
     yield "overwritten", overwritten
     yield "read by one process", read_by_one_process, folder
-    yield "shrink", lambda: sparsify.shrink(shard(uneven(), "fsdp"), x)
+    yield "shrink", lambda: sparsify.shrink(shard(uneven(), "fsdp"), EXAMPLE)
 
 
 def main(rank, folder):

@@ -8,7 +8,7 @@ import sys
 import pytest
 import sharded_runs as runs
 import torch
-from models import mlp, zeros
+from models import mlp, size, zeros
 from runs import assert_same_bits
 
 from torch_hjprox import sparsify
@@ -85,10 +85,28 @@ def test_zeros_that_fill_a_whole_shard_are_held(ranks, name):
 
 def test_no_weight_is_gathered(ranks):
     total = sum(w.numel() for w in matrices(ranks[0]["large"]))
-    sizes = [size for name, size in ranks[0]["large", "traffic"] if "reduce" in name]
+    sizes = [n for name, n in ranks[0]["large", "traffic"] if "reduce" in name]
     assert 1 < max(sizes) <= total / 2  # the sample that places the threshold
     assert not any("gather" in name for name, _ in ranks[0]["large", "traffic"])
-    assert all(size == 1 for _, size in ranks[0]["2:4", "traffic"])
+    assert all(n == 1 for _, n in ranks[0]["2:4", "traffic"])
+    assert all(n <= 9 for _, n in ranks[0]["channels", "traffic"])  # a sum for each channel
+
+
+def test_tracing_takes_a_small_part_of_the_whole_models_memory(ranks):
+    taken, whole = ranks[1]["memory"]
+    assert 0 < taken < whole / 2
+
+
+def test_the_report_is_that_of_the_whole_model(ranks):
+    assert ranks[0]["report"] == ranks[1]["report"] == runs.reported()
+
+
+def test_the_gathered_model_shrinks_to_its_target(ranks):
+    model = runs.transformer()
+    model.load_state_dict(ranks[0]["heads"])
+    small = sparsify.shrink(model, runs.EXAMPLE)
+    assert size(small) / size(model) == pytest.approx(0.6, abs=0.02)
+    assert sum(block.self_attn.num_heads for block in small[1:3]) < 6
 
 
 @pytest.mark.parametrize(

@@ -19,13 +19,14 @@ from typing import Any
 import torch
 from torch import nn
 
+from .layers import HEAD_SIZE
+
 Field = tuple[str | int, ...]
 """The keys that lead to a value in a config's dict, through any sub-configs and lists."""
 
 Axis = tuple[str, int]
 """A tensor's name, and one of its dimensions."""
 
-_HEAD_SIZE = re.compile(r"(?<!all_)head_?(dim|size|width)|(dim|size|^d|per)_?head|^d_?[kv]+$")
 _COUNT = re.compile(r"(groups|heads?)$")
 _OPTIONAL_SIZE = re.compile(r"dim|size|inner|ff")  # as GPT-2's n_inner, which may be None
 _RATIO = re.compile(r"ratio|mult|expan")  # as Swin's mlp_ratio
@@ -73,7 +74,7 @@ class Build:
         return tables | {
             key: value
             for key, value in self.numbers.items()
-            if _HEAD_SIZE.search(key[1])
+            if HEAD_SIZE.search(key[1])
             or (isinstance(value, float) and not (_RATIO.search(key[1]) and value in exempt))
         }
 
@@ -150,7 +151,7 @@ class ConfigSearch:
     def _trial(self, field: Field, value: Any, guess: Any) -> Build | None:
         """Builds the model with a new value of a field, unless it would then compute otherwise."""
         # Many configs derive the size of a head from the number of heads, unless they are told it.
-        sizes = {(k[1], n) for k, n in self.old.numbers.items() if _HEAD_SIZE.search(k[1])}
+        sizes = {(k[1], n) for k, n in self.old.numbers.items() if HEAD_SIZE.search(k[1])}
         pins = [{(*field[:-1], name): size} for name, size in sorted(sizes)]
         for pin in [{}, *pins] if "head" in str(field[-1]) else [{}]:
             build = self.new.with_fields({**pin, field: guess})

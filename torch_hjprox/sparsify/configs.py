@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import functools
 import inspect
-import pydoc
+import pkgutil
 import sys
 import warnings
 from collections.abc import Iterator
@@ -45,7 +45,7 @@ def why_no_config(model: nn.Module) -> str | None:
     """Returns why no config builds the Hugging Face models within a model, as they now are.
 
     It returns None if some config does, or if there is no such model. It changes nothing, and reads
-    no weight. So to learn whether a cut could be saved, call it on a probe's model after that cut.
+    no weight.
     """
     try:
         for _, part in _pretrained_parts(model):
@@ -53,6 +53,11 @@ def why_no_config(model: nn.Module) -> str | None:
     except NoConfigError as error:
         return str(error)
     return None
+
+
+def has_configs(model: nn.Module) -> bool:
+    """Whether a model is one of Hugging Face's, or holds one."""
+    return any(map(_is_pretrained, model.modules()))
 
 
 def _is_pretrained(module: nn.Module) -> bool:
@@ -97,7 +102,11 @@ def _carry_over(config: Any, old: Any, new: Any) -> None:
 
 
 class _SaveWithWarning:
-    """Stands in for ``save_pretrained``. Its pickle opens even where this package is absent."""
+    """Stands in for ``save_pretrained``.
+
+    A pickled model has to open where this package is absent. So in a process that has not imported
+    the package, this unpickles as the plain ``save_pretrained``.
+    """
 
     def __call__(self, model: Any, /, *args: Any, **kwargs: Any) -> Any:
         try:
@@ -122,12 +131,18 @@ class _SaveWithWarning:
 
     def __reduce__(self) -> tuple[Any, ...]:
         plain = sys.modules["transformers.modeling_utils"].PreTrainedModel.save_pretrained
-        return getattr, (_ThisModuleOrNone(), "save_with_warning", plain)
+        imported = _UnpickledAs(pkgutil.resolve_name, "sys:modules")
+        return getattr, (_UnpickledAs(dict.get, imported, __name__), "save_with_warning", plain)
 
 
-class _ThisModuleOrNone:
+class _UnpickledAs:
+    """Is unpickled as the result of a call."""
+
+    def __init__(self, function: Any, *args: Any) -> None:
+        self._call = function, args
+
     def __reduce__(self) -> tuple[Any, ...]:
-        return pydoc.locate, (__name__,)
+        return self._call
 
 
 save_with_warning = _SaveWithWarning()

@@ -81,5 +81,7 @@ class Costs:
             if not (operand.is_sparse or operand.is_nested):
                 address = operand.data_ptr()
                 for place, weight in self._places:
-                    if 0 <= address - place.data_ptr() < place.nbytes:
+                    # The stand-ins for a sharded model's weights overlap, but not their storages.
+                    is_within = 0 <= address - place.data_ptr() < place.nbytes
+                    if is_within and operand.untyped_storage() is place.untyped_storage():
                         yield place, weight

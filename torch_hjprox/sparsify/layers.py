@@ -6,10 +6,14 @@ A *unit* is one output: a neuron or a filter.
 from __future__ import annotations
 
 import functools
+import re
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+
+HEAD_SIZE = re.compile(r"(?<!all_)head_?(dim|size|width)|(dim|size|^d|per)_?head|^d_?[kv]+$")
+"""Matches the names under which people store the size of an attention head."""
 
 CONVOLUTIONS = (nn.Conv1d, nn.Conv2d, nn.Conv3d)
 TRANSPOSED = (nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d)

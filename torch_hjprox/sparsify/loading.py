@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 from . import layers
 from .configs import update_configs
-from .probe import check_model, copy_model
+from .probe import check_model, hollow_copy
 from .reparametrizations import computed_names, fold
 from .selection import listed
 from .units import resize
@@ -62,8 +62,7 @@ def load(model: Model, state_dict: Mapping[str, Tensor] | str | os.PathLike[str]
     with torch.inference_mode(False):
         saved = _without_wrappers(dict(saved), inner)
         # Rehearse on a copy that takes no memory, so that an error leaves the model as it was.
-        hollow = {id(x): _on_meta(x) for x in (*inner.parameters(), *inner.buffers())}
-        _fit(copy_model(inner, hollow), saved)
+        _fit(hollow_copy(inner), saved)
         old_shapes = layers.shapes_of(inner)
         inner.load_state_dict(_fit(inner, saved))
         update_configs(inner, old_shapes)
@@ -106,11 +105,6 @@ def _fit(model: nn.Module, saved: dict[str, Any]) -> dict[str, Any]:
         )
     resize(model, {name: own[name].detach().new_empty(shape) for name, shape in resized.items()})
     return saved
-
-
-def _on_meta(tensor: Tensor) -> Tensor:
-    hollow = torch.empty_like(tensor, device="meta")
-    return nn.Parameter(hollow, False) if isinstance(tensor, nn.Parameter) else hollow
 
 
 def _without_wrappers(saved: dict[str, Any], model: nn.Module) -> dict[str, Any]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import collections
 import copy
 import dataclasses
+import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -17,6 +18,7 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 from .._core import without_autocast, working_dtype
 from . import layers, sharding
 from .reparametrizations import computed_names, fold, sources_of
+from .stand_ins import copy_unsharded, stand_ins
 from .watching import sparsifiers_of
 
 # Both are fractions of the largest output.
@@ -50,11 +52,23 @@ def copy_model(model: nn.Module, replacements: dict[int, Any] | None = None) -> 
 
     Unlike ``copy.deepcopy``, it accepts a model that holds the result of a computation, as one does
     under ``weight_norm``, or if it keeps its last activations. If the model holds its
-    `Sparsifier`, and through that an optimizer, the copy holds None.
+    `Sparsifier`, and through that an optimizer, the copy holds None. If it is sharded, the copy is
+    not, and every parameter must be replaced.
     """
     left_out = dict.fromkeys(map(id, sparsifiers_of(model)))
+    deepcopy: Any = copy_unsharded if sharding.is_sharded(model.parameters()) else copy.deepcopy
     with _DetachWhenCopying(), torch.no_grad():
-        return copy.deepcopy(model, left_out | (replacements or {}))
+        return deepcopy(model, left_out | (replacements or {}))
+
+
+def hollow_copy(model: nn.Module) -> nn.Module:
+    """Returns a copy on the meta device, which takes no memory."""
+
+    def hollow(tensor: Tensor) -> Tensor:
+        empty = torch.empty(tensor.shape, dtype=tensor.dtype, device="meta")
+        return nn.Parameter(empty, False) if isinstance(tensor, nn.Parameter) else empty
+
+    return copy_model(model, {id(x): hollow(x) for x in (*model.parameters(), *model.buffers())})
 
 
 class _DetachWhenCopying(TorchFunctionMode):
@@ -70,15 +84,23 @@ class Probe:
     Its reparametrized weights are folded into plain ones. It shares the model's memory, so replace
     its tensors, and never change them in place. Use it outside ``torch.inference_mode``.
 
+    The copy of a sharded model is whole, and has random weights. See `stand_ins`.
+
     Attributes:
+        original: The user's model.
         model: The copy.
+        room: How many entries the tensors that replace its own should have at most, at one time.
         expected: Its outputs before any change.
     """
 
     def __init__(self, model: nn.Module, example_inputs: Any) -> None:
         tensors: dict[int, Any] = {id(buffer): _widened(buffer) for buffer in model.buffers()}
+        random = stand_ins(model)
         for param in model.parameters():
-            tensors[id(param)] = nn.Parameter(_widened(param), param.is_floating_point())
+            values = _widened(random.get(param, param))
+            tensors[id(param)] = nn.Parameter(values, param.is_floating_point())
+        # It has to be the same in every process, so it cannot go by the size of their shards.
+        self.original, self.room = model, max((p.numel() for p in random), default=math.inf)
         self.model = copy_model(model, tensors).eval()
         _fold_untied_weights(self.model)
         self._inputs = tree_map_only(Tensor, _usable_example, as_arguments(example_inputs))
@@ -136,14 +158,15 @@ class Probe:
         """
         outputs = []
         for nudge in (-(2**-12), 2**-12):
-            generator = torch.Generator().manual_seed(0)
+            generator, room = torch.Generator().manual_seed(0), self.room
             with self.undone():
                 for module in self.model.modules():
                     for name, param in list(module.named_parameters(recurse=False)):
-                        draws = torch.randn(param.shape, generator=generator, device="cpu")
-                        factors = (1 + nudge * draws).to(param.device)
-                        if param.is_floating_point():
+                        if param.is_floating_point() and param.numel() <= room:
+                            draws = torch.randn(param.shape, generator=generator, device="cpu")
+                            factors = (1 + nudge * draws).to(param.device)
                             layers.replace(module, name, param.detach() * factors)
+                            room -= param.numel()
                 outputs.append(self.run())
         averages = [(below + above) / 2 for below, above in zip(*outputs, strict=True)]
         return _relative_error(averages, self.run())

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from . import sharding
 from .costs import Costs
 from .plots import plot_patterns
 from .probe import Probe, check_model
@@ -81,6 +82,8 @@ class Report:
 
     def plot(self) -> Figure:
         """Draws where each layer's weights are not zero. It needs matplotlib."""
+        if not self._matrices:
+            raise ValueError("A sharded model's report keeps no patterns. Plot the whole model.")
         titles = [f"{layer.name}\n{layer.sparsity:.1%} zeros" for layer in self.layers]
         return plot_patterns(titles, self._matrices)
 
@@ -122,7 +125,7 @@ def report(
     """Counts zeros, dead units, parameters and multiply-adds, by layer. Print the result.
 
     A weight under ``weight_norm``, ``spectral_norm`` or a pruning mask is counted as the layer uses
-    it, under the name that the layer uses.
+    it, under the name that the layer uses. If the model is sharded, every process must call this.
 
     Args:
         model: A model that holds its sparse weights.
@@ -138,7 +141,7 @@ def report(
         weight         2×4  50.00%           1          10              8
         whole model         50.00%           1          10              8
     """
-    wrapped, model = model, check_model(model)
+    wrapped, model = model, check_model(model, sharded=dense is None)
     if dense is not None:
         check_model(dense)
         if example_inputs is None:
@@ -160,6 +163,7 @@ def report(
         raise ValueError("The model has no weights of two or more dimensions to report on.")
 
     rows, matrices, counted = [], [], set[Tensor]()
+    is_sharded = sharding.is_sharded(model.parameters())  # then it holds one weight at a time
     for tied in uses.values():
         weight, nonzeros = tied[0], tied[0].nonzeros_by_unit()
         biases = (p for w in tied for p in w.layer.parameters(recurse=False) if p.ndim < 2)
@@ -174,7 +178,7 @@ def report(
             multiply_adds=None if costs is None else sum(costs.by_weight[w.name] for w in tied),
         )
         rows.append(row)
-        matrices.append(nonzeros)
+        matrices += [] if is_sharded else [nonzeros]
     parameters = sum(p.numel() for p in model.parameters())
     multiply_adds = None if costs is None else costs.total
     speedup = None if dense is None else time_beside(wrapped, dense, example_inputs)

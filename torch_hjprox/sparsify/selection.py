@@ -268,7 +268,7 @@ class ModelSelection(Selection):
         if not choice.sets:
             return None
         budget = Budget.plan(self._traced["graph"], choice.sets, self._aim)
-        self._notices += filter(None, [budget.shortfall()])
+        self._notices += budget.notices
         return WholeUnits(self.model, choice.sets, budget, trained)
 
 

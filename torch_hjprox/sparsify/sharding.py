@@ -46,12 +46,16 @@ def check(name: str, param: Any, *, allowed: bool) -> None:
         )
 
 
+def is_fsdp(module: nn.Module) -> bool:
+    """Whether ``fully_shard`` was called on this very module."""
+    fsdp = sys.modules.get("torch.distributed.fsdp")  # importing it would take a second
+    return fsdp is not None and isinstance(module, fsdp.FSDPModule)
+
+
 def reshard(model: nn.Module) -> None:
     """Has FSDP2 put its shards back, where a forward pass has left the gathered weights."""
-    if (fsdp := sys.modules.get("torch.distributed.fsdp")) is not None:
-        for module in model.modules():
-            if isinstance(module, fsdp.FSDPModule):
-                module.reshard()
+    for module in filter(is_fsdp, model.modules()):
+        module.reshard()  # type: ignore[operator]
 
 
 def local(tensor: Any) -> Tensor:

@@ -120,8 +120,7 @@ class Sparsifier:
         self._steps = integer("steps", steps, at_least=1)
         aim = Aim(target, measure, round_to, uniform)
         selection = ModelSelection(model, structure, aim, example_inputs, exclude)
-        if (kinds := selection.kinds) and sharding.is_sharded(model.parameters()):
-            raise ValueError(f"structure={structure!r} needs the whole model, alone or under DDP.")
+        kinds = selection.kinds
         structure = kinds[0] if len(kinds) == 1 else kinds or structure
         settings = (f"target={target:g}", f"steps={self._steps}", f"structure={structure!r}")
         self._settings = ", ".join([*settings, *aim.options])

@@ -74,11 +74,10 @@ class Branches(nn.Module):
         return self.loud(x).tanh() + 0.05 * self.quiet(x).tanh()
 
 
-@pytest.mark.parametrize("uniform", [False, True])
-def test_the_layer_that_matters_less_loses_more_but_is_not_emptied(uniform):
-    _, report = pruned(Branches(), [torch.randn(256, 16)], uniform=uniform)
+def test_the_layer_that_matters_less_loses_more_but_is_not_emptied():
+    _, report = pruned(Branches(), [torch.randn(256, 16)])
     loud, quiet = (layer.sparsity for layer in report.layers)
-    assert (loud, quiet) == pytest.approx((0.5, 0.5) if uniform else (0.125, 0.875), abs=0.01)
+    assert (loud, quiet) == pytest.approx((0.125, 0.875), abs=0.01)
 
 
 def test_the_report_has_each_layers_error_and_plots():

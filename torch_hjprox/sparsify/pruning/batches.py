@@ -22,6 +22,7 @@ class Batch:
 
     Attributes:
         number: Its place among the user's batches.
+        given: The batch as the user gave it.
         args: The positional arguments.
         kwargs: The keyword arguments.
         real: Marks the positions that are not padding, as (sequences, positions), if any are.
@@ -30,6 +31,7 @@ class Batch:
     """
 
     number: int
+    given: Any
     args: tuple[Any, ...]
     kwargs: dict[str, Any]
     real: Tensor | None
@@ -52,7 +54,9 @@ def read_batches(model: nn.Module, batches: Iterable[Any]) -> list[Batch]:
 
 def _read(model: nn.Module, number: int, batch: Any) -> Batch:
     device = next(model.parameters()).device
-    args, kwargs = tree_map_only(Tensor, lambda x: x.detach().to(device), as_arguments(batch))
+    batch = dict(batch) if isinstance(batch, Mapping) else batch
+    batch = tree_map_only(Tensor, lambda x: x.detach().to(device), batch)
+    args, kwargs = as_arguments(batch)
     signature = inspect.signature(model.forward)
     try:
         named = signature.bind(*args, **kwargs).arguments | kwargs
@@ -71,7 +75,7 @@ def _read(model: nn.Module, number: int, batch: Any) -> Batch:
         if name.endswith(("attention_mask", "padding_mask")) and getattr(mask, "ndim", 0) == 2
     }
     decoder_inputs = tuple(name for name in named if name.startswith(_DECODER_PREFIXES))
-    return Batch(number, args, kwargs, masks.get(False), masks.get(True), decoder_inputs)
+    return Batch(number, batch, args, kwargs, masks.get(False), masks.get(True), decoder_inputs)
 
 
 def _real_positions(name: str, mask: Tensor) -> Tensor | None:

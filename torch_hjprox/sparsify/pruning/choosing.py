@@ -8,16 +8,16 @@ from torch import Tensor, nn
 
 from .. import layers
 from ..selection import listed
+from ..units import EXCLUDED
 from ..weights import Weight, find_weights
 from .survey import Site, Survey
 
-_EXCLUDED = "it is excluded"
 _EMBEDDING = "it is an embedding, or is tied to one"
 _NO_LAYER = "it is no layer's matrix"
-_UNSURPRISING = (_EXCLUDED, _EMBEDDING, _NO_LAYER)  # these do not warn
+_UNSURPRISING = (EXCLUDED, _EMBEDDING, _NO_LAYER)  # these do not warn
 
 
-class Choice:
+class Candidates:
     """The weights of a model that can be fitted.
 
     Attributes:
@@ -56,27 +56,27 @@ class Choice:
                 found.append(site)
         return found
 
-    def nothing_to_prune(self) -> ValueError:
-        """Returns the error for a model in which nothing is left to choose."""
-        reasons = [f"{name.removesuffix('.weight')}: {why}." for name, why in self.skipped.items()]
-        return ValueError("\n  ".join(["There is nothing to prune in the model.", *reasons]))
 
-    def announce(self) -> None:
-        """Warns of the weights that a user might not expect to be left out."""
-        by_reason: dict[str, list[str]] = {}
-        for name, why in self.skipped.items():
-            if why not in _UNSURPRISING:
-                by_reason.setdefault(why, []).append(name)
-        lines = [
-            f"These stay dense, each because {why}: {listed(n)}." for why, n in by_reason.items()
-        ]
-        if lines:
-            warnings.warn("\n".join(lines), stacklevel=4)
+def nothing_to_prune(skipped: dict[str, str]) -> ValueError:
+    """Returns the error for a model in which every weight is left out."""
+    reasons = [f"{name.removesuffix('.weight')}: {why}." for name, why in skipped.items()]
+    return ValueError("\n  ".join(["There is nothing to prune in the model.", *reasons]))
+
+
+def announce(skipped: dict[str, str]) -> None:
+    """Warns of the weights that a user might not expect to be left out."""
+    by_reason: dict[str, list[str]] = {}
+    for name, why in skipped.items():
+        if why not in _UNSURPRISING:
+            by_reason.setdefault(why, []).append(name)
+    lines = [f"These stay dense, each because {why}: {listed(n)}." for why, n in by_reason.items()]
+    if lines:
+        warnings.warn("\n".join(lines), stacklevel=4)
 
 
 def _reason_to_skip(weight: Weight, excluded: set[Tensor], tables: set[Tensor]) -> str | None:
     if excluded.intersection(weight.sources):
-        return _EXCLUDED
+        return EXCLUDED
     if tables.intersection(weight.sources):
         return _EMBEDDING
     if weight.is_computed:

@@ -11,8 +11,7 @@ from .moments import Moments
 from .survey import Site
 
 _DAMPING = 0.01  # the pull toward the old weight, beside a unit diagonal
-_DAMPING_BY_SAMPLES = 0.1  # and that much more, times the inputs for each sample
-_AIM = 1.0
+_DAMPING_BY_SAMPLES = 0.2  # and that much more, times the inputs for each sample
 
 
 class LeastSquares:
@@ -59,7 +58,7 @@ class LeastSquares:
         self.best = old * self.scales
         if pull is not None:
             factor = torch.linalg.cholesky(self.gram)
-            self.best += _AIM * outputs * torch.cholesky_solve((pull / inputs).mT, factor).mT
+            self.best += outputs * torch.cholesky_solve((pull / inputs).mT, factor).mT
 
     def unscaled(self) -> LeastSquares:
         """Returns the same problem with one scale for all weights."""

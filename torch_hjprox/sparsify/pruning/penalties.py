@@ -16,7 +16,7 @@ from .fitting import LeastSquares
 from .splitting import Sparsify, split
 from .survey import Site
 
-_REFITS = 3  # the last iterations keep the zeros where they are, and shrink nothing
+_REFITS = 2  # the last iterations keep the zeros where they are, and shrink nothing
 _LONGEST_SEARCH = 40  # proxes, to find a strength
 _NEAR = 0.05  # a share of the weights: a strength is right if its zeros are short by less
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import collections
 import contextlib
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -14,15 +14,18 @@ from torch import Tensor, nn
 from ..._core import real, without_autocast, working_dtype
 from ...regularizers import Penalty
 from ..probe import check_model
-from ..selection import Exclusions, listed
+from ..selection import Exclusions, check_structure, listed
+from ..units import Aim
+from ..weights import find_weights
 from .backup import Backup
-from .batches import read_batches
-from .choosing import Choice
+from .batches import Batch, read_batches
+from .choosing import Candidates, announce, nothing_to_prune
 from .penalties import Sparsifying
-from .products import key_of
+from .progress import Begin, progress_bar
+from .removal import Removal, choose_sets, trace
 from .reporting import PrunedLayer, PruneReport
 from .survey import Site, Survey
-from .sweep import Sweep
+from .sweep import Results, Sweep
 from .zeros import Zeros
 
 
@@ -31,10 +34,12 @@ def prune(
     batches: Iterable[Any],
     *,
     target: float,
-    structure: str | tuple[str, ...] = "weights",
+    structure: str | Sequence[str] = "weights",
+    measure: str = "count",
+    round_to: int = 1,
+    uniform: bool = False,
     exclude: Iterable[Any] = (),
     regularizer: Penalty | None = None,
-    uniform: bool = False,
     progress: bool | None = None,
 ) -> PruneReport:
     """Prunes a trained model in place, from a few unlabelled batches.
@@ -48,12 +53,19 @@ def prune(
         model: Any module with linear layers or convolutions. It is run in evaluation mode.
         batches: Typical inputs, such as 16 batches of 8. Each is a tensor, a tuple of arguments, or
             a dict of keyword arguments. Padding that an attention mask marks does not count.
-        target: The fraction of the chosen weights to end at zero. With ``"2:4"`` it must be 0.5.
-        structure: ``"weights"`` or ``"2:4"``.
+        target: The fraction to end at zero: of the chosen weights, or for whole units, of the
+            ``measure``. With ``"2:4"`` it must be 0.5. No layer is emptied.
+        structure: ``"weights"`` or ``"2:4"``. Or whole units, for `shrink` to cut out:
+            ``"channels"`` (or neurons), attention ``"heads"``, or ``("channels", "heads")``.
+        measure: For whole units, what ``target`` is a fraction of: the ``"count"`` of those that
+            can go, or the whole model's ``"parameters"`` or ``"multiply_adds"`` on the first batch.
+        round_to: For whole units, each width that is cut ends at a multiple of this.
+        uniform: For whole units, whether the model's repeated blocks keep one shape.
         exclude: Modules, their classes, parameters or names (``*`` matches anything) to leave
-            dense. Embeddings always are, with any head that is tied to one.
-        regularizer: A penalty whose prox makes the zeros, in place of a hard threshold.
-        uniform: Whether every layer loses the same fraction.
+            dense. With whole units such a layer keeps its outputs, and may still lose inputs.
+            Scattered zeros spare embeddings, and any head that is tied to one.
+        regularizer: A penalty whose prox makes the zeros, in place of a hard threshold. If it
+            gives zeros, its strength is steered to the target. If not, it acts at its own.
         progress: Whether to show a progress bar. By default it does if tqdm is installed.
 
     Returns:
@@ -67,34 +79,75 @@ def prune(
     """
     model = check_model(model)
     target = real("target, a fraction,", target, at_least=0, below=1)
-    if structure not in ("weights", "2:4"):
-        raise ValueError(f'structure must be "weights" or "2:4", but got {structure!r}.')
-    if structure == "2:4" and target != 0.5:
-        raise ValueError(f"2:4 makes half the weights zero: pass target=0.5, not {target}.")
-    choice = Choice(model, Exclusions(model, exclude).parameters(model))
-    if not choice.names:
-        raise choice.nothing_to_prune()
-    like = next(iter(choice.names)).detach()
+    aim = Aim(target, measure, round_to, uniform)
+    kinds = check_structure(structure, aim)
+    excluded = Exclusions(model, exclude).parameters(model)
+    # With whole units, an excluded layer keeps its outputs and may still lose inputs.
+    candidates = Candidates(model, set() if kinds else excluded)
+    if not candidates.names:
+        raise nothing_to_prune(candidates.skipped)
+    like = next(iter(candidates.names)).detach()
     with contextlib.ExitStack() as stack:
         for context in (torch.inference_mode(False), torch.no_grad(), without_autocast(like)):
             stack.enter_context(context)
-        sparsifying = Sparsifying(regularizer, like.to(working_dtype(like)))
-        inputs = read_batches(model, batches)
-        bar = stack.enter_context(_progress_bar(progress))
-        survey = Survey(model, inputs, choice.names, bar.update)
-        if not (sites := choice.sites(survey, in_fours=structure == "2:4")):
-            raise choice.nothing_to_prune()
-        choice.announce()
-        plan = Zeros(sites, None if structure == "2:4" else target, uniform, sparsifying)
-        bar.reset(len(sites))
-        sweep = Sweep(model, inputs, sites, survey.order, bar.update)
-        norms = {key_of(buffer) for buffer in model.buffers()} - set(survey.sites)
-        results = sweep.refit(plan.fit, norms, stack.enter_context(Backup()))
+        sparsifying = Sparsifying(regularizer, like.to(working_dtype(like)), grouped=bool(kinds))
+        job = _Job(model, read_batches(model, batches), stack.enter_context(progress_bar(progress)))
+        backup = stack.enter_context(Backup())
+        if kinds:
+            own = None if regularizer is None else sparsifying
+            results, skipped = job.remove_units(candidates, kinds, excluded, aim, own, backup)
+        else:
+            share = None if "2:4" in structure else target
+            results, skipped = job.scatter_zeros(candidates, share, sparsifying, backup)
         _warn_of_few_samples(results)
-        return PruneReport(tuple(_rows(results)), choice.skipped)
+        return PruneReport(tuple(_rows(results)), skipped)
 
 
-def _rows(results: dict[Site, tuple[float, int]]) -> Iterator[PrunedLayer]:
+class _Job:
+    """The steps of a call of `prune`. Each method returns its results, and what it left out."""
+
+    def __init__(self, model: nn.Module, batches: list[Batch], begin: Begin) -> None:
+        self._model, self._batches, self._begin = model, batches, begin
+
+    def scatter_zeros(
+        self, candidates: Candidates, target: float | None, sparsifying: Sparsifying, backup: Backup
+    ) -> tuple[Results, dict[str, str]]:
+        survey = Survey(self._model, self._batches, candidates.names, self._begin)
+        if not (sites := candidates.sites(survey, in_fours=target is None)):
+            raise nothing_to_prune(candidates.skipped)
+        announce(candidates.skipped)
+        sweep = Sweep(self._model, self._batches, sites, survey.order, self._begin)
+        return sweep.refit(Zeros(sites, target, sparsifying).fit, backup), candidates.skipped
+
+    def remove_units(
+        self,
+        candidates: Candidates,
+        kinds: tuple[str, ...],
+        excluded: set[Tensor],
+        aim: Aim,
+        sparsifying: Sparsifying | None,
+        backup: Backup,
+    ) -> tuple[Results, dict[str, str]]:
+        model, graph = self._model, trace(self._model, self._batches[0])
+        sets = choose_sets(model, graph, kinds, excluded, candidates.names).sets
+        readers = {place.parameter(model) for units in sets for place in units.readers}
+        names = {param: name for param, name in candidates.names.items() if param in readers}
+        survey = Survey(model, self._batches, names, self._begin)
+        seen = {param for param, count in survey.coverage().items() if count == param.numel()}
+        choice = choose_sets(model, graph, kinds, excluded, seen)
+        weights = [weight for weight in find_weights(model) if weight.is_matrix]
+        if not choice.sets:
+            raise nothing_to_prune(choice.skipped(weights))
+        announce(choice.skipped(filter(choice.is_surprising, weights)))
+        removal = Removal(model, graph, choice.sets, aim, list(survey.sites.values()), sparsifying)
+        sweep = Sweep(model, self._batches, removal.sites, survey.order, self._begin)
+        removal.share_out(sweep)
+        results = sweep.refit(removal.fit, backup)
+        removal.clear_makers(backup)
+        return results, choice.skipped(weights)
+
+
+def _rows(results: Results) -> Iterator[PrunedLayer]:
     """A parameter that is used in slices gets the worst of their figures."""
     by_param = collections.defaultdict[Tensor, list[Site]](list)
     for site in results:
@@ -105,7 +158,7 @@ def _rows(results: dict[Site, tuple[float, int]]) -> Iterator[PrunedLayer]:
         yield PrunedLayer(sites[0].name, tuple(param.shape), sparsity, max(errors), min(samples))
 
 
-def _warn_of_few_samples(results: dict[Site, tuple[float, int]]) -> None:
+def _warn_of_few_samples(results: Results) -> None:
     short = [
         f"{site.name} ({samples} for {inputs})"
         for site, (_, samples) in results.items()
@@ -117,24 +170,3 @@ def _warn_of_few_samples(results: dict[Site, tuple[float, int]]) -> None:
             "new data than their errors suggest. Pass more batches, or exclude them.",
             stacklevel=3,
         )
-
-
-class _NoBar(contextlib.nullcontext):
-    def __enter__(self) -> Any:
-        return self
-
-    def update(self) -> None:
-        pass
-
-    def reset(self, total: int) -> None:
-        pass
-
-
-def _progress_bar(wanted: bool | None) -> Any:
-    try:
-        from tqdm.auto import tqdm
-    except ImportError:
-        if wanted:
-            raise ImportError("progress=True needs tqdm. Run pip install tqdm.") from None
-        return _NoBar()
-    return _NoBar() if wanted is False else tqdm(desc="prune", leave=False)

@@ -16,7 +16,7 @@ from ..._core import working_dtype
 from ..probe import float_tensors
 from .calls import real_samples
 
-_RANK = 128  # of the part of G that is kept beside its diagonal
+_RANK = 256  # of the part of G that is kept beside its diagonal
 _TRUST = 0.7  # the rest of the correlations is put down to chance
 _OUTLIER = 4  # times the median sample's squared gradient
 _CHUNK = 2**22  # entries, so that the logits of a language model are not copied whole

@@ -13,8 +13,8 @@ from ..._kernels import value_of
 from ...optim import davis_yin_backward, davis_yin_forward
 from .fitting import LeastSquares
 
-_ITERATIONS = 20
-_RAMP = 0.5  # the share of them over which the zeros rise, on a cubic
+_ITERATIONS = 12
+_RAMP = 0.3  # the share of them over which the zeros rise, on a cubic
 _FIRST_STEP, _LAST_STEP = 10.0, 1.0  # long steps let weights trade places, and short ones settle
 _RELAXATION = 1.6
 

@@ -15,9 +15,10 @@ from .batches import Batch, failure
 from .calls import Call, Interceptor
 from .moments import choose_samples
 from .products import Layout, Product, key_of
+from .progress import Begin
 from .sensitivity import Sensitivity, output_noise
 
-_SHARE = 8  # one batch in so many is surveyed
+_SHARE = 4  # one batch in so many is surveyed
 _FEWEST_SAMPLES = 1024  # or more batches, until the typical layer has seen this many samples
 
 
@@ -72,7 +73,7 @@ class Survey:
         model: The model.
         batches: All the batches.
         names: The parameters to look for, with their names.
-        tick: Is called after each batch.
+        begin: Shows the progress.
 
     Attributes:
         sites: By `key_of` their weights.
@@ -84,7 +85,7 @@ class Survey:
         model: nn.Module,
         batches: list[Batch],
         names: dict[Tensor, str],
-        tick: Callable[[], Any],
+        begin: Begin,
     ) -> None:
         self.sites: dict[Hashable, Site] = {}
         self.order: list[Hashable] = []
@@ -92,7 +93,7 @@ class Survey:
         self._chosen, self._all = _ByAddress(names), _ByAddress(model.parameters())
         self._reused: set[Hashable] = set()
         self._generator = torch.Generator().manual_seed(0)
-        done = 0
+        done, tick = 0, begin("surveying", None)
         for batch in sorted(batches, key=lambda batch: batch.number % _SHARE):
             if batch.number % _SHARE and self._has_enough():
                 break

@@ -21,12 +21,16 @@ from .calls import Call, Interceptor
 from .fitting import LeastSquares
 from .moments import Moments, choose_samples
 from .products import key_of
+from .progress import Begin
 from .runs import Stop, stops
 from .stepper import Stepper
 from .survey import Site
 
 Fit = Callable[[Site, LeastSquares], Tensor]
 """Returns a site's new weight, as matrices."""
+
+Results = dict[Site, tuple[float, int]]
+"""For each site, its relative error and the number of samples that it was fitted to."""
 
 Stops = dict[int, Stop]
 """The runs that wait at one layer, by the numbers of their batches."""
@@ -40,7 +44,7 @@ class Sweep:
         batches: The batches.
         sites: The sites to stop at.
         order: As in `Survey`.
-        tick: Is called after each site.
+        begin: Shows the progress.
     """
 
     def __init__(
@@ -49,14 +53,15 @@ class Sweep:
         batches: list[Batch],
         sites: Iterable[Site],
         order: list[Hashable],
-        tick: Callable[[], Any],
+        begin: Begin,
     ) -> None:
-        self._model, self._batches, self._order, self._tick = model, batches, order, tick
+        self._model, self._batches, self._order, self._begin = model, batches, order, begin
         self._sites = {key_of(site.weight): site for site in sites}
         self._of_reused = self._moments_of_reused_sites()
 
     def look(self, visit: Callable[[Site, LeastSquares], Any]) -> None:
         """Shows each site's problem in the dense model, and changes nothing."""
+        tick = self._begin("ranking", len(self._sites))
         with closing(
             self._meetings([k for k in self._order if k in self._sites], [{}])
         ) as meetings:
@@ -64,23 +69,21 @@ class Sweep:
                 site = self._sites[key]
                 visit(site, LeastSquares(site, self._moments(site, dense, None)))
                 _make_calls(dense)
-                self._tick()
+                tick()
 
-    def refit(
-        self, fit: Fit, norms: set[Hashable], backup: Backup
-    ) -> dict[Site, tuple[float, int]]:
+    def refit(self, fit: Fit, backup: Backup) -> Results:
         """Replaces each site's weight, from the pruned model's inputs and the dense one's outputs.
 
         Args:
             fit: Gives the new weights.
-            norms: The keys of the BatchNorms to refresh.
             backup: Makes the changes.
-
-        Returns:
-            For each site, its relative error and the number of samples that it was fitted to.
         """
-        results: dict[Site, tuple[float, int]] = {}
+        results: Results = {}
         originals: dict[Hashable, tuple[Tensor, Tensor | None]] = {}
+        tick, norms = (
+            self._begin("pruning", len(self._sites)),
+            set(map(key_of, self._model.buffers())),
+        )
         keys = [key for key in self._order if key in self._sites or key in norms]
         with closing(self._meetings(keys, [originals, {}])) as meetings:
             for key, (dense, pruned) in meetings:
@@ -97,7 +100,7 @@ class Sweep:
                     bias = next(iter((dense or pruned).values())).call.product.bias  # type: ignore[union-attr]
                     originals[key] = site.weight.clone(), None if bias is None else bias.clone()
                 results[site] = self._refit(site, dense, pruned, fit, backup)
-                self._tick()
+                tick()
         return results
 
     def _refit(

@@ -11,7 +11,6 @@ from .penalties import Sparsifying
 from .survey import Site
 
 _SAMPLE_SIZE = 2**13  # scores from each layer
-_UNEVENNESS = 1.0
 _FLOOR = 0.25  # each layer keeps this share of what an even cut would leave it
 
 
@@ -21,16 +20,13 @@ class Zeros:
     Args:
         sites: The sites.
         target: The fraction of their weights to go, or None for two of each four.
-        uniform: Whether each site loses that same fraction.
         sparsifying: Makes the zeros.
     """
 
-    def __init__(
-        self, sites: list[Site], target: float | None, uniform: bool, sparsifying: Sparsifying
-    ) -> None:
+    def __init__(self, sites: list[Site], target: float | None, sparsifying: Sparsifying) -> None:
         self._sparsifying, self._counts = sparsifying, dict[Site, int]()
         if target is not None:
-            known = [] if uniform else [site for site in sites if site.sensitivity.is_known]
+            known = [site for site in sites if site.sensitivity.is_known]
             shares = dict.fromkeys(sites, target) | _uneven_shares(known, target)
             self._counts = _counts(shares, round(target * sum(s.weight.numel() for s in sites)))
 
@@ -49,8 +45,6 @@ def _uneven_shares(sites: list[Site], target: float) -> dict[Site, float]:
         return {}
     scores = torch.stack([_sample_of_scores(site) for site in sites])
     sizes = torch.tensor([site.weight.numel() for site in sites], device="cpu").double()
-    levels = scores.mean(1, keepdim=True).clamp(min=1e-30)
-    scores = scores * levels ** (_UNEVENNESS - 1)
     scores = scores[:, : int(_SAMPLE_SIZE * (1 - _FLOOR * (1 - target))) + 1]
     owners = scores.flatten().argsort(stable=True) // scores.shape[1]
     taken = owners[sizes[owners].cumsum(0) <= target * sizes.sum() * _SAMPLE_SIZE]

@@ -15,10 +15,11 @@ from typing import Any
 import torch
 from torch import nn
 
+from ..layers import HEAD_SIZE
+
 Shapes = dict[str, tuple[torch.Size, torch.Size]]
 """For each tensor in a module, by its name there, its old shape and its new one."""
 
-_HEAD_SIZE = re.compile(r"(?<!all_)head_?(dim|size|width)|(dim|size|^d|per)_?head|^d_?[kv]+$")
 _HEAD_COUNT = re.compile(r"heads?(_num|_count)?$|^n_?h$")
 _QUERIES_PER_KEY = re.compile(r"(key_value|kv)_groups$|^n_rep$|per_kv$")
 _WIDTH = re.compile(r"dim|size|width|chan|feat|hid|emb|inner|planes|units|^d_")
@@ -42,9 +43,7 @@ def update_attributes(module: nn.Module, shapes: Shapes) -> None:
     of_heads = set() if inner else _update_heads(module, sizes)
     own_layer_sizes = _sizes_of_a_standard_layer(module)
     for name, value in _integers(module).items():
-        is_width = _WIDTH.search(name) and not (
-            _NOT_A_WIDTH.search(name) or _HEAD_SIZE.search(name)
-        )
+        is_width = _WIDTH.search(name) and not (_NOT_A_WIDTH.search(name) or HEAD_SIZE.search(name))
         if not is_width or name in own_layer_sizes or _HEAD_COUNT.search(name):
             continue
         candidates = {new for old, new in of_heads or changes if old == value}
@@ -76,7 +75,7 @@ def _update_heads(module: Any, sizes: dict[str, list[tuple[int, int]]]) -> set[t
     code = getattr(inspect.unwrap(type(module).forward), "__code__", None)
     used = set(code.co_names if code else ()) - counts.keys()
     configured = {name: n for name, n in _head_counts(config).items() if name in used}
-    head_size = next((n for name, n in _integers(module).items() if _HEAD_SIZE.search(name)), None)
+    head_size = next((n for name, n in _integers(module).items() if HEAD_SIZE.search(name)), None)
     if not (counts or configured or head_size):
         return set()
 
@@ -109,7 +108,7 @@ def _update_heads(module: Any, sizes: dict[str, list[tuple[int, int]]]) -> set[t
 def _attends(module: nn.Module) -> bool:
     """Whether a module has weights, and knows of heads."""
     names = _integers(module)
-    knows = _head_counts(module) or any(map(_HEAD_SIZE.search, names))
+    knows = _head_counts(module) or any(map(HEAD_SIZE.search, names))
     return bool(knows) and any(param.ndim > 1 for param in module.parameters())
 
 
@@ -118,7 +117,7 @@ def _head_counts(owner: object) -> dict[str, int]:
     return {
         name: value
         for name, value in found.items()
-        if (_HEAD_COUNT.search(name) and not _HEAD_SIZE.search(name))
+        if (_HEAD_COUNT.search(name) and not HEAD_SIZE.search(name))
         or (name == "h" and "d_k" in found)  # as in the Annotated Transformer
     }
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import bisect
 import collections
+import copy
 import itertools
 import math
 import re
@@ -14,6 +15,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ..._core import integer
+from .describable import ConfigCheck
 from .finding import UnitGraph
 from .sets import Cost, UnitSet
 
@@ -62,6 +64,8 @@ class Budget:
         families: The sets that have to lose equally many, with the multiple that they keep.
     """
 
+    _config_notice: str | None = None
+
     def __init__(
         self,
         aim: Aim,
@@ -78,7 +82,7 @@ class Budget:
         for family, (members, multiple) in enumerate(families):
             self._family_of[members], size = family, sizes[members[0]]
             self._stops.append(np.array([0, *(size - np.arange(multiple, size, multiple))[::-1]]))
-        self.goal = self.share(self.counts([np.arange(1, n + 1) / n**2 for n in sizes]))
+        self.goal = self.share(self._typical_counts())
         """The share that goes: the target, as nearly as it can be met."""
 
     @classmethod
@@ -94,7 +98,45 @@ class Budget:
             alike[_role(units) if aim.uniform else index, multiple].append(index)
         families = [(members, multiple) for (_, multiple), members in alike.items()]
         cost = Cost.linear(sizes) if aim.measure == "count" else whole
-        return cls(aim, sizes, cost, whole.prices, families)
+        budget = cls(aim, sizes, cost, whole.prices, families)
+        return budget._kept_to_a_config(graph.configs, sets) if aim.uniform else budget
+
+    @property
+    def notices(self) -> list[str]:
+        """What to warn of at the start: a target out of reach, or a config that gets in the way."""
+        return [notice for notice in (self.shortfall(), self._config_notice) if notice]
+
+    def _typical_counts(self) -> list[int]:
+        return self.counts([np.arange(1, n + 1) / n**2 for n in self.sizes])
+
+    def _kept_to_a_config(self, configs: ConfigCheck, sets: Sequence[UnitSet]) -> Budget:
+        """Allows only shapes that a Hugging Face config can describe, if the target then holds."""
+        families = [[sets[index] for index in members] for members in self._members]
+        kept = copy.copy(self)
+        kept._stops = [
+            np.array(configs.allowed(family, stops.tolist()))
+            for family, stops in zip(families, self._stops, strict=True)
+        ]
+        kept.goal = kept.share(counts := kept._typical_counts())
+        changes = zip(families, self._stops, kept._stops, strict=True)
+        narrowed = [(family, old, new) for family, old, new in changes if len(new) < len(old)]
+        refused = (dict.fromkeys(f, int(np.setdiff1d(old, new)[-1])) for f, old, new in narrowed)
+        together = configs.why_not(dict(zip(sets, counts, strict=True)))
+        if (why := next(filter(None, map(configs.why_not, refused)), together)) is None:
+            return self
+        if together or (kept.shortfall() and abs(kept.goal - self.goal) > TOLERANCE / 2):
+            self._config_notice = (
+                f"At target={self.aim.target:g}, from_pretrained may not load the shrunk model, "
+                f"since no config describes some cuts: {why}. sparsify.load will."
+            )
+            return self
+        if whole := [family[0] for family, _, new in narrowed if len(new) == 1]:
+            kept._config_notice = (
+                f"With uniform=True, the {whole[0].kind} of {whole[0].makers[0].name} and its like "
+                "stay, since no config describes the model without them. To cut them, leave "
+                "uniform out, and load the shrunk model with sparsify.load."
+            )
+        return kept
 
     def share(self, counts: ArrayLike) -> float:
         """Returns the share of the measure that goes with some number of units from each set."""

@@ -16,6 +16,7 @@ from ..probe import Probe
 from ..tape import Tape
 from ..weights import Weight
 from .cutting import cut
+from .describable import ConfigCheck
 from .flow import Flow
 from .labels import Label
 from .sets import Cost, Partition, UnitSet
@@ -31,6 +32,7 @@ class UnitGraph(NamedTuple):
     multiply_adds: Cost
     parameters: Cost
     first_names: dict[str, str]  # for each name of a parameter, the one that the sets know it by
+    configs: ConfigCheck
 
     def sets_made_by(self, weight: Weight) -> list[UnitSet]:
         """Returns the sets that are a weight's outputs, or that it passes on."""
@@ -68,7 +70,8 @@ def find_units(probe: Probe, tape: Tape | None = None) -> UnitGraph:
         _try(probe, [units for units in partition.sets if units.obstacle is None])
     names = {param: name for name, param in probe.model.named_parameters()}
     first_names = {n: names[p] for n, p in probe.model.named_parameters(remove_duplicate=False)}
-    return UnitGraph(partition.sets, partition.cost(work), partition.cost(sizes), first_names)
+    costs = partition.cost(work), partition.cost(sizes)
+    return UnitGraph(partition.sets, *costs, first_names, ConfigCheck(probe.original))
 
 
 def _follow_training(flow: Flow, probe: Probe) -> None:
@@ -94,7 +97,9 @@ def _fill_empty_parameters(probe: Probe) -> None:
 
 def _try(probe: Probe, sets: list[UnitSet]) -> None:
     """Gives an obstacle to each set that fails. Most pass, so they are tried together first."""
-    if not sets or _passes(probe, sets):
+    names = {place.name for units in sets for place in units.places}
+    size = sum(getattr(*layers.locate(probe.model, name)).numel() for name in names)
+    if not sets or ((len(sets) == 1 or size <= probe.room) and _passes(probe, sets)):
         return
     alike = collections.defaultdict(list)
     for units in sets:

@@ -1,0 +1,1 @@
+"""Compares `sparsify.prune` with other ways to prune a trained model without training it."""

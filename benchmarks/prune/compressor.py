@@ -1,0 +1,75 @@
+"""SparseGPT and Wanda, from llmcompressor 0.14, which is the last release to have them."""
+
+import functools
+
+import torch
+from torch import nn
+
+from .tasks import Language
+
+ROWS = {"50%": (0.5, "0:0"), "70%": (0.7, "0:0"), "80%": (0.8, "0:0"), "2:4": (0.5, "2:4")}
+
+
+def with_linear_layers(model):
+    """Replaces GPT-2's transposed layers by ``nn.Linear``, which is what the peers are made for."""
+    for name, layer in list(model.named_modules()):
+        if type(layer).__name__ == "Conv1D":
+            linear = nn.Linear(*layer.weight.shape)
+            linear.weight.data, linear.bias = layer.weight.data.T.contiguous(), layer.bias
+            model.set_submodule(name, linear)
+    return model
+
+
+def _run(modifier_name, task, model, row, **options):
+    from llmcompressor.modifiers import pruning
+
+    sparsity, pattern = ROWS[row]
+    kind = getattr(pruning, modifier_name)
+    if not isinstance(task, Language):
+        return _layer_by_layer(kind(sparsity=sparsity, mask_structure=pattern), task, model)
+
+    from llmcompressor import oneshot
+
+    rows = [{"input_ids": b, "attention_mask": torch.ones_like(b)} for b in task.batches]
+    recipe = kind(
+        sparsity=sparsity,
+        mask_structure=pattern,
+        targets=model._no_split_modules,
+        ignore=["re:.*lm_head"],
+        **options,
+    )
+    oneshot(
+        model=with_linear_layers(model),
+        processor=task.tokenizer,
+        dataset=torch.utils.data.DataLoader(rows, batch_size=None),
+        recipe=recipe,
+    )
+    return model
+
+
+@torch.no_grad()
+def _layer_by_layer(modifier, task, model):
+    """``oneshot`` takes only Hugging Face models, so drive the modifier, a stage at a time."""
+    stages = {}
+    for name, layer in task.layers(model).items():
+        stages.setdefault(name.split(".")[0], {})[name] = layer
+    activations = task.batches
+    for stage_name, stage in model.named_children():
+        hooks = []
+        for name, layer in stages.get(stage_name, {}).items():
+            modifier._module_names[layer] = name
+            modifier._module_sparsities[layer] = modifier.sparsity
+            hooks.append(layer.register_forward_hook(modifier.calibrate_module))
+        for x in activations if hooks else ():
+            stage(x)
+        for hook in hooks:
+            hook.remove()
+        modifier.compress_modules()
+        activations = [stage(x) for x in activations]
+    return model
+
+
+sparsegpt = functools.partial(_run, "SparseGPTModifier")
+wanda = functools.partial(_run, "WandaPruningModifier")
+# With uneven budgets, by OWL.
+sparsegpt_owl = functools.partial(sparsegpt, sparsity_profile="owl", owl_m=5, owl_lmbda=0.08)
