@@ -88,10 +88,11 @@ WEIGHTS, TWO_OF_FOUR = {"target": 0.7}, {"target": 0.5, "structure": "2:4"}
 EXAMPLE = normal(3, 8).float()
 CHANNELS = {"target": 0.5, "structure": "channels", "example_inputs": EXAMPLE}
 UNITS = {**CHANNELS, "target": 0.4, "structure": ("channels", "heads"), "measure": "parameters"}
+MESHES = ("1x2", "2x1") if torch.__version__ >= "2.8" else ()  # 2.7 cannot average with gloo
 # A name, and then the model, the optimizer, the Sparsifier's options and how the model is sharded.
 CASES = {
     **{name: (uneven, name, WEIGHTS, "fsdp") for name in OPTIMIZERS},
-    **{way: (uneven, "SGD", WEIGHTS, way) for way in ("1x2", "2x1", "columns", "late", "tensor")},
+    **{way: (uneven, "SGD", WEIGHTS, way) for way in (*MESHES, "columns", "late", "tensor")},
     "2:4": (uneven, "HJProxAdam", TWO_OF_FOUR, "fsdp"),
     "2:4 across shards": (transposed, "SGD", TWO_OF_FOUR, "fsdp"),
     "channels": (convolutional, "HJProxAdam", CHANNELS, "fsdp"),
@@ -119,7 +120,7 @@ RESUMED = [
 def shard(model, way):
     if not dist.is_initialized():
         return model
-    if way in ("1x2", "2x1"):
+    if way in MESHES:
         sizes = tuple(map(int, way.split("x")))
         mesh = init_device_mesh("cpu", sizes, mesh_dim_names=("replicate", "shard"))
     else:

@@ -52,7 +52,9 @@ def test_two_processes_end_where_one_does(ranks, case):
     assert_same_bits(ranks[1][case], ranks[0][case])
 
 
-@pytest.mark.parametrize("case", [*runs.OPTIMIZERS, *runs.IN_16_BITS, "1x2", "large", "ties"])
+@pytest.mark.parametrize(
+    "case", [*runs.OPTIMIZERS, *runs.IN_16_BITS, *runs.MESHES, "large", "ties"]
+)
 def test_the_target_is_met_to_the_weight(ranks, case):
     weights = matrices(ranks[1][case])
     total, options = sum(w.numel() for w in weights), (runs.CASES | runs.IN_16_BITS)[case][2]
