@@ -92,13 +92,19 @@ def test_a_process_without_this_package_loads_it_with_the_same_outputs(folders, 
         assert getattr(small.config, field) < (getattr(model.config, field) or 4 * 32)
 
 
-def test_heads_that_no_config_describes_stay_if_the_target_allows():
+def pruned(model, inputs, target, **options):
+    sparsify.prune(
+        model, [{"input_ids": tokens(seed)} for seed in range(12)], target=target, **options
+    )
+
+
+@pytest.mark.parametrize("way", [sparsified, pruned])
+def test_heads_that_no_config_describes_stay_if_the_target_allows(way):
     model, inputs = from_zoo("gpt2")
     with pytest.warns(UserWarning, match=r"the heads of transformer\.h\.0\.attn.* stay"):
-        sparsified(model, inputs, 0.3, structure=BOTH, measure="multiply_adds", uniform=True)
+        way(model, inputs, 0.2, structure=BOTH, measure="parameters", uniform=True)
     small = sparsify.shrink(model, inputs)
-    before, after = (sparsify.report(m, inputs).multiply_adds for m in (model, small))
-    assert after / before == pytest.approx(0.7, abs=0.02)
+    assert size(small) / size(model) == pytest.approx(0.8, abs=0.02)
     assert small.transformer.h[0].attn.num_heads == 4
     assert small.config.n_inner == small.transformer.h[1].mlp.c_fc.nf
 

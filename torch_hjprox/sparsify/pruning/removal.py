@@ -79,6 +79,8 @@ class Removal:
     ) -> None:
         self._model, self._sets, self._sparsifying = model, sets, sparsifying
         self._budget = Budget.plan(graph, sets, aim)
+        if self._budget.config_notice:
+            warnings.warn(self._budget.config_notice, stacklevel=4)
         self._labels = collections.defaultdict[Site, dict[UnitSet, Tensor]](dict)
         self._readers = collections.Counter[UnitSet]()
         for units in sets:

@@ -64,7 +64,8 @@ class Budget:
         families: The sets that have to lose equally many, with the multiple that they keep.
     """
 
-    _config_notice: str | None = None
+    config_notice: str | None = None
+    """Under ``uniform``, a warning if a Hugging Face config gets in the way."""
 
     def __init__(
         self,
@@ -104,7 +105,7 @@ class Budget:
     @property
     def notices(self) -> list[str]:
         """What to warn of at the start: a target out of reach, or a config that gets in the way."""
-        return [notice for notice in (self.shortfall(), self._config_notice) if notice]
+        return [notice for notice in (self.shortfall(), self.config_notice) if notice]
 
     def _typical_counts(self) -> list[int]:
         return self.counts([np.arange(1, n + 1) / n**2 for n in self.sizes])
@@ -125,13 +126,13 @@ class Budget:
         if (why := next(filter(None, map(configs.why_not, refused)), together)) is None:
             return self
         if together or (kept.shortfall() and abs(kept.goal - self.goal) > TOLERANCE / 2):
-            self._config_notice = (
+            self.config_notice = (
                 f"At target={self.aim.target:g}, from_pretrained may not load the shrunk model, "
                 f"since no config describes some cuts: {why}. sparsify.load will."
             )
             return self
         if whole := [family[0] for family, _, new in narrowed if len(new) == 1]:
-            kept._config_notice = (
+            kept.config_notice = (
                 f"With uniform=True, the {whole[0].kind} of {whole[0].makers[0].name} and its like "
                 "stay, since no config describes the model without them. To cut them, leave "
                 "uniform out, and load the shrunk model with sparsify.load."
