@@ -189,16 +189,17 @@ def report(
 
 def _reach(graph: UnitGraph) -> tuple[float, dict[str, float]]:
     """Returns the share of the multiply-adds that cuts can lower, and what keeps the others."""
-    cost, shares = graph.multiply_adds, collections.Counter[str | None]()
+    cost, shares = graph.multiply_adds, collections.defaultdict[str | None, float](float)
     names = collections.defaultdict[str | None, list[str]](list)
     for count, slopes in zip(cost.terms, cost.slopes, strict=True):
         sets = [graph.sets[index] for width in slopes for index in width.nonzero()[0]]
         obstacles = [units.obstacle for units in sets] or ["no weight makes its channels"]
         why = None if None in obstacles else obstacles[0]
-        shares[why] += count / cost.total  # type: ignore[assignment]
+        shares[why] += float(count)
         names[why] += [units.makers[0].name for units in sets[:1]]
-    cuttable = shares.pop(None, 0.0)
+    total = cost.total or 1.0
+    cuttable = shares.pop(None, 0.0) / total
     return cuttable, {
-        f"{listed(list(dict.fromkeys(names[why])), 2) or 'a product'}, since {why}": share
-        for why, share in shares.most_common()
+        f"{listed(list(dict.fromkeys(names[why])), 2) or 'a product'}, since {why}": count / total
+        for why, count in sorted(shares.items(), key=lambda item: -item[1])
     }

@@ -119,15 +119,16 @@ def _passes(probe: Probe, sets: list[UnitSet]) -> bool:
         going = generator.permutation(units.size) < units.most_that_can_go(units.size // 3 | 1)
         choices.append((units, torch.from_numpy(going)))
     with probe.undone():
+        try:
+            cut(probe.model, choices)
+            outputs = probe.run()
+        except Exception:  # a model that was cut in the wrong place can fail in any way
+            return False
+    with probe.undone():
         for units, marked in choices:
             for reader in units.readers:
                 layer, name = reader.locate(probe.model)
                 weight = getattr(layer, name).detach()
                 silenced = reader.positions[marked[reader.units]].to(weight.device)
                 layers.replace(layer, name, weight.index_fill(reader.dim, silenced, 0))
-        try:
-            expected = probe.run()
-            cut(probe.model, choices)
-        except Exception:  # a model may refuse new tensors in any way
-            return False
-        return probe.gives(expected)
+        return probe.gives(outputs)
