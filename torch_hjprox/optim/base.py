@@ -108,8 +108,9 @@ class ProxOptimizer(torch.optim.Optimizer):
     def penalize(self, fn: Callable[[], Any]) -> ModelPenalty:
         """Adds a penalty that reads the parameters itself, as the line in the loss did.
 
-        It may couple any of this optimizer's parameters, in any groups. Those without a gradient
-        at a step are held fixed in it. A second call adds up, and so does `register`.
+        It may couple any of this optimizer's parameters, in any groups. One without a gradient
+        is left alone, unless it is coupled to one that has a gradient. A second call adds up, and
+        so does `register`.
 
         Args:
             fn: A function of no arguments that returns the penalty. It is called at every step, so
