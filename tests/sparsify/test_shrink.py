@@ -125,6 +125,14 @@ def test_outputs_tied_weights_and_the_last_unit_stay():
     assert_same_function(small, model, torch.ones(5, 4))
 
 
+def test_the_padding_row_of_a_tied_head_is_no_dead_unit():
+    model = nn.Sequential(nn.Embedding(9, 4, padding_idx=0), nn.Linear(4, 9))
+    model[1].weight = model[0].weight
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert size(shrink(model, torch.arange(9))) == size(model)
+
+
 def test_a_channel_that_is_alive_on_one_side_of_a_sum_stays():
     model, x = build("residual")
     model.c[0].weight.data[:3] = 0

@@ -10,7 +10,7 @@ from torch import nn
 
 from .configs import update_configs
 from .constants import Removal, find_constants, plan_removal
-from .layers import shapes_of
+from .layers import EMBEDDINGS, shapes_of
 from .probe import Probe, check_model, copy_model
 from .reparametrizations import fold
 from .units import UnitGraph, cut, find_units
@@ -98,8 +98,11 @@ def _that_keep_the_function(probe: Probe, removals: list[Removal]) -> list[Remov
 
 def _describe_dead_units(model: nn.Module, graph: UnitGraph) -> list[str]:
     """Returns a line for each weight that still has units with no nonzero entry."""
-    lines = []
-    for weight in find_weights(model):
+    lines, weights = [], list(find_weights(model))
+    tables = {weight.param for weight in weights if isinstance(weight.layer, EMBEDDINGS)}
+    for weight in weights:
+        if weight.param in tables and not isinstance(weight.layer, EMBEDDINGS):
+            continue  # in a head that is tied to an embedding, a row of zeros is the padding
         if weight.is_matrix and (count := int((~weight.nonzeros_by_unit().any(1)).sum())):
             layer = weight.name.rpartition(".")[0]
             obstacles = [units.obstacle for units in graph.sets_made_by(weight)]
