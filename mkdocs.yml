@@ -19,6 +19,7 @@ nav:
       - models.md
       - sparsify.md
       - units.md
+      - prune.md
       - export.md
       - stacks.md
       - gpu.md

@@ -11,7 +11,6 @@ from .moments import Moments
 from .survey import Site
 
 _DAMPING = 0.01  # the pull toward the old weight, beside a unit diagonal
-_DAMPING_BY_SAMPLES = 0.2  # and that much more, times the inputs for each sample
 
 
 class LeastSquares:
@@ -24,6 +23,7 @@ class LeastSquares:
     Args:
         site: The layer.
         moments: Its samples. Without outputs, the old weight is the best.
+        ridge: Adds to the pull toward the old weight, times the inputs for each sample.
         scaled: If false, all weights get one scale, and all outputs matter alike.
 
     Attributes:
@@ -32,8 +32,8 @@ class LeastSquares:
         scales: What the layer's weights are multiplied by.
     """
 
-    def __init__(self, site: Site, moments: Moments, *, scaled: bool = True) -> None:
-        self._site, self._moments = site, moments
+    def __init__(self, site: Site, moments: Moments, ridge: float, *, scaled: bool = True) -> None:
+        self._site, self._moments, self._ridge = site, moments, ridge
         if not moments.count:
             raise ValueError(f"No sample reached {site.name}. Check the batches' attention masks.")
         gram, cross = moments.products()
@@ -53,7 +53,7 @@ class LeastSquares:
         inputs = inputs if scaled else inputs.square().mean().sqrt().expand_as(inputs)
         self.scales = outputs * inputs
         self.gram = gram.div_(inputs).div_(inputs.mT)
-        damping = _DAMPING + _DAMPING_BY_SAMPLES * gram.shape[1] / moments.count
+        damping = _DAMPING + ridge * gram.shape[1] / moments.count
         self.gram.diagonal(dim1=1, dim2=2).add_(damping)
         self.best = old * self.scales
         if pull is not None:
@@ -62,7 +62,7 @@ class LeastSquares:
 
     def unscaled(self) -> LeastSquares:
         """Returns the same problem with one scale for all weights."""
-        return LeastSquares(self._site, self._moments, scaled=False)
+        return LeastSquares(self._site, self._moments, self._ridge, scaled=False)
 
     def bias(self, matrices: Tensor) -> Tensor:
         """Returns the best bias for a new weight, which is in the layer's own units."""

@@ -16,7 +16,8 @@ from .fitting import LeastSquares
 from .splitting import Sparsify, split
 from .survey import Site
 
-_REFITS = 2  # the last iterations keep the zeros where they are, and shrink nothing
+# The iterations, and how many at the end keep the zeros where they are and shrink nothing.
+_FOR_HARD_THRESHOLDS, _FOR_PENALTIES = (12, 2), (30, 12)
 _LONGEST_SEARCH = 40  # proxes, to find a strength
 _NEAR = 0.05  # a share of the weights: a strength is right if its zeros are short by less
 
@@ -47,6 +48,7 @@ class Sparsifying:
 
     def __init__(self, penalty: Penalty | None, like: Tensor, *, grouped: bool = False) -> None:
         self._penalty = L0(1.0) if penalty is None else as_regularizer(penalty)
+        self._iterations, self._refits = _FOR_HARD_THRESHOLDS if penalty is None else _FOR_PENALTIES
         self._hard = Shrinkage(L0(1.0), like, grouped=False)
         self._shrinkage: Shrinkage | None = self._hard
         try:
@@ -57,10 +59,12 @@ class Sparsifying:
     def fit(self, site: Site, problem: LeastSquares, pattern: Pattern) -> Tensor:
         """Returns a site's new weight, as matrices, with the zeros that a pattern asks for."""
         if self._shrinkage is not None:
-            return split(problem, _thresholding(self._shrinkage, pattern))
+            return split(
+                problem, _thresholding(self._shrinkage, pattern, self._refits), self._iterations
+            )
         problem = problem.unscaled()
         prox = _prox_of(self._penalty, site, float(problem.scales.flatten()[0]))
-        threshold = _thresholding(self._hard, pattern)
+        threshold = _thresholding(self._hard, pattern, self._refits)
         count = int(_final_zeros(pattern, problem.best).sum())
         search = _Search(prox, count)
         is_steered = int((search(problem.best, 1.0) == 0).sum()) >= max(
@@ -69,26 +73,26 @@ class Sparsifying:
 
         def sparsify(x: Tensor, step: float, progress: float, left: int) -> None:
             if is_steered:
-                if left >= _REFITS:
+                if left >= self._refits:
                     x.copy_(search(x, progress))
                 threshold(x, step, progress, left)
             else:
                 threshold(x, step, progress, left)
                 x.copy_(prox(x, step).where(x != 0, 0))
 
-        return split(problem, sparsify)
+        return split(problem, sparsify, self._iterations)
 
 
-def _thresholding(shrinkage: Shrinkage, pattern: Pattern) -> Sparsify:
+def _thresholding(shrinkage: Shrinkage, pattern: Pattern, refits: int) -> Sparsify:
     zeros = torch.tensor(False)
 
     def sparsify(x: Tensor, step: float, progress: float, left: int) -> None:
         nonlocal zeros
-        if left > _REFITS:
+        if left > refits:
             (sizes,) = pattern.sizes(lambda _: x.abs(), progress, WarmState({}), True)
             shrinkage.split_(x, x.clone(), sizes.expand_as(x).contiguous())
             return
-        if left == _REFITS:
+        if left == refits:
             zeros = _final_zeros(pattern, x)
         x.masked_fill_(zeros, 0)
 

@@ -116,7 +116,7 @@ class _Job:
         if not (sites := candidates.sites(survey, in_fours=target is None)):
             raise nothing_to_prune(candidates.skipped)
         announce(candidates.skipped)
-        sweep = Sweep(self._model, self._batches, sites, survey.order, self._begin)
+        sweep = Sweep(self._model, self._batches, sites, survey.order, Zeros.ridge, self._begin)
         return sweep.refit(Zeros(sites, target, sparsifying).fit, backup), candidates.skipped
 
     def remove_units(
@@ -140,7 +140,7 @@ class _Job:
             raise nothing_to_prune(choice.skipped(weights))
         announce(choice.skipped(filter(choice.is_surprising, weights)))
         removal = Removal(model, graph, choice.sets, aim, list(survey.sites.values()), sparsifying)
-        sweep = Sweep(model, self._batches, removal.sites, survey.order, self._begin)
+        sweep = Sweep(model, self._batches, removal.sites, survey.order, removal.ridge, self._begin)
         removal.share_out(sweep)
         results = sweep.refit(removal.fit, backup)
         removal.clear_makers(backup)

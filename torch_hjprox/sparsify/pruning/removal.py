@@ -68,6 +68,8 @@ class Removal:
         sites: The sites that read the sets.
     """
 
+    ridge = 0.6  # see `LeastSquares`
+
     def __init__(
         self,
         model: nn.Module,
@@ -79,8 +81,8 @@ class Removal:
     ) -> None:
         self._model, self._sets, self._sparsifying = model, sets, sparsifying
         self._budget = Budget.plan(graph, sets, aim)
-        if self._budget.config_notice:
-            warnings.warn(self._budget.config_notice, stacklevel=4)
+        for notice in self._budget.notices:
+            warnings.warn(notice, stacklevel=4)
         self._labels = collections.defaultdict[Site, dict[UnitSet, Tensor]](dict)
         self._readers = collections.Counter[UnitSet]()
         for units in sets:
@@ -105,8 +107,8 @@ class Removal:
         sweep.look(visit)
         ranked = [worth[units].sort(stable=True) for units in self._sets]
         counts = self._budget.counts([losses.numpy() for losses, _ in ranked])
-        if missed := self._budget.shortfall(counts):
-            warnings.warn(missed, stacklevel=3)
+        if not self._budget.shortfall() and (missed := self._budget.shortfall(counts)):
+            warnings.warn(missed, stacklevel=4)
         for units, (_, order), count in zip(self._sets, ranked, counts, strict=True):
             self._dead[units] = order[:count]
 

@@ -13,8 +13,7 @@ from ..._kernels import value_of
 from ...optim import davis_yin_backward, davis_yin_forward
 from .fitting import LeastSquares
 
-_ITERATIONS = 12
-_RAMP = 0.3  # the share of them over which the zeros rise, on a cubic
+_RAMP = 0.3  # the share of the iterations over which the zeros rise, on a cubic
 _FIRST_STEP, _LAST_STEP = 10.0, 1.0  # long steps let weights trade places, and short ones settle
 _RELAXATION = 1.6
 
@@ -23,7 +22,7 @@ Sparsify = Callable[..., None]
 share of the zeros that are due, and ``left`` the number of iterations after this one."""
 
 
-def split(problem: LeastSquares, sparsify: Sparsify) -> Tensor:
+def split(problem: LeastSquares, sparsify: Sparsify, iterations: int) -> Tensor:
     """Alternates the prox of the loss with a sparsifying one. Returns the last output of that."""
     solve = problem.prox()
     sparse, fitted, subgradient = (torch.zeros_like(problem.best) for _ in range(3))
@@ -32,11 +31,11 @@ def split(problem: LeastSquares, sparsify: Sparsify) -> Tensor:
     def descend(out: Tensor, start: Any, step: float) -> None:
         torch.lerp(sparse, solve(value_of(start), step), _RELAXATION, out=out)
 
-    for iteration in range(_ITERATIONS):
-        step = _FIRST_STEP * (_LAST_STEP / _FIRST_STEP) ** (iteration / (_ITERATIONS - 1))
-        progress = 1 - (1 - min(1, (iteration + 1) / (_RAMP * _ITERATIONS))) ** 3
+    for iteration in range(iterations):
+        step = _FIRST_STEP * (_LAST_STEP / _FIRST_STEP) ** (iteration / (iterations - 1))
+        progress = 1 - (1 - min(1, (iteration + 1) / (_RAMP * iterations))) ** 3
         if iteration:
             davis_yin_forward(sparse, fitted, subgradient, step, descend)
-        prox = functools.partial(sparsify, progress=progress, left=_ITERATIONS - 1 - iteration)
+        prox = functools.partial(sparsify, progress=progress, left=iterations - 1 - iteration)
         davis_yin_backward(sparse, fitted, subgradient, step, prox)
     return sparse / problem.scales

@@ -44,6 +44,7 @@ class Sweep:
         batches: The batches.
         sites: The sites to stop at.
         order: As in `Survey`.
+        ridge: As in `LeastSquares`.
         begin: Shows the progress.
     """
 
@@ -53,10 +54,12 @@ class Sweep:
         batches: list[Batch],
         sites: Iterable[Site],
         order: list[Hashable],
+        ridge: float,
         begin: Begin,
     ) -> None:
         self._model, self._batches, self._order, self._begin = model, batches, order, begin
         self._sites = {key_of(site.weight): site for site in sites}
+        self._ridge = ridge
         self._of_reused = self._moments_of_reused_sites()
 
     def look(self, visit: Callable[[Site, LeastSquares], Any]) -> None:
@@ -67,7 +70,7 @@ class Sweep:
         ) as meetings:
             for key, (dense,) in meetings:
                 site = self._sites[key]
-                visit(site, LeastSquares(site, self._moments(site, dense, None)))
+                visit(site, LeastSquares(site, self._moments(site, dense, None), self._ridge))
                 _make_calls(dense)
                 tick()
 
@@ -112,7 +115,7 @@ class Sweep:
             fitted = pruned or dense
             moments = self._moments(site, fitted, None)
             dense = {n: Stop(s.key, s.call, s.residual, s.call.make()) for n, s in fitted.items()}
-        problem = LeastSquares(site, moments)
+        problem = LeastSquares(site, moments, self._ridge)
         weight = site.layout.weight(fit(site, problem), site.weight).to(site.weight.dtype)
         if not weight.isfinite().all():
             raise ValueError(f"The new {site.name} overflows {weight.dtype}. Prune it in float32.")

@@ -23,6 +23,8 @@ class Zeros:
         sparsifying: Makes the zeros.
     """
 
+    ridge = 0.2  # see `LeastSquares`
+
     def __init__(self, sites: list[Site], target: float | None, sparsifying: Sparsifying) -> None:
         self._sparsifying, self._counts = sparsifying, dict[Site, int]()
         if target is not None:
