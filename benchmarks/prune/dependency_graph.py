@@ -13,8 +13,8 @@ def _run(importance_name, task, model, row):
     importance = getattr(tp.importance, importance_name)()
     with_linear_layers(model)
     if importance_name == "GroupTaylorImportance":
-        for batch in task.batches:
-            model(batch, labels=batch).loss.backward()
+        for layer, gradient in zip(task.layers(model).values(), _gradients(task), strict=True):
+            layer.weight.grad = gradient.clone()
     # Its graph of a whole language model can take hours to search, so give it a module at a time.
     hidden = torch.randn(1, 8, model.config.hidden_size)
     for name, module in list(model.named_modules()):
@@ -26,6 +26,16 @@ def _run(importance_name, task, model, row):
         elif last == "attn" and row == "neurons+heads":
             _halve_heads(tp, module, hidden, importance)
     return model
+
+
+@functools.cache
+def _gradients(task):
+    """Those of the next-token loss on the batches. Only the first row of a run pays for them."""
+    model = with_linear_layers(task.load()).requires_grad_(False)
+    weights = [layer.weight.requires_grad_() for layer in task.layers(model).values()]
+    for batch in task.batches:
+        model(batch, labels=batch).loss.backward()
+    return [weight.grad for weight in weights]
 
 
 def _halve_heads(tp, attention, hidden, importance):
