@@ -3,7 +3,7 @@
 import pytest
 import torch
 import transformers
-from pruning_cases import correlated, distance, gpt2, mlp, pruned, same_state, tokens
+from pruning_cases import Residual, correlated, distance, gpt2, mlp, pruned, same_state, tokens
 from torch import nn
 
 
@@ -51,6 +51,17 @@ def test_torchs_own_transformer(batch_first):
     same_state(*models, atol=1e-5)
     assert [layer.samples for layer in report.layers] == [real.sum()] * 4
     assert report.sparsity == 0.5
+
+
+def test_hugging_faces_experts_are_pruned_if_they_run_one_at_a_time():
+    sizes = {"hidden_size": 8, "intermediate_size": 8, "num_hidden_layers": 1, "vocab_size": 50}
+    heads = {"num_attention_heads": 2, "num_key_value_heads": 2}
+    dense = transformers.MixtralForCausalLM(
+        transformers.MixtralConfig(num_local_experts=3, **sizes, **heads)
+    )
+    dense.set_experts_implementation("eager")
+    model, _ = pruned(dense, tokens(), structure="2:4")
+    assert ((model.model.layers[0].mlp.experts.down_proj.view(-1, 4) == 0).sum(1) == 2).all()
 
 
 def test_cross_attention_uses_its_weight_in_slices():
@@ -122,6 +133,24 @@ def test_other_dtypes(dtype):
     assert model[0].weight.dtype == dtype
     assert report.sparsity == 0.5
     assert distance(model, dense, x) < 1.5 * expected
+
+
+@pytest.mark.filterwarnings("ignore:`torch.jit")
+def test_code_that_is_hidden_from_torchs_modes_gets_a_layers_real_output():
+    dense, x = mlp(16, 32, 4), correlated(256, 16)
+    expected, _ = pruned(dense, [x])
+    dense[1] = torch.jit.script(dense[1])
+    same_state(pruned(dense, [x])[0], expected, atol=1e-6)
+
+
+def test_a_layer_before_a_sum_makes_up_for_the_error_in_the_residual():
+    dense = nn.Sequential(nn.Linear(16, 16), Residual(nn.Dropout(), nn.Linear(16, 16))).eval()
+    x = correlated(512, 16)
+    model, report = pruned(dense, [x], structure="2:4")
+    assert report.layers[1].error == pytest.approx(distance(model, dense, x), rel=1e-4)
+    y, wanted = (m[1][1](m[0](x)) for m in (model, dense))
+    errors = (y - wanted).flatten(), (model[0](x) - dense[0](x)).flatten()
+    assert torch.cosine_similarity(*errors, dim=0) < -0.2
 
 
 def test_each_layer_runs_three_times_whatever_the_depth():

@@ -79,6 +79,11 @@ def prune(
     """
     model = check_model(model)
     target = real("target, a fraction,", target, at_least=0, below=1)
+    if any(param.is_meta or param.is_inference() for param in model.parameters()):
+        raise ValueError(
+            "The model's weights are on the meta device, or were made under inference_mode. Load "
+            "it whole, outside inference_mode."
+        )
     aim = Aim(target, measure, round_to, uniform)
     kinds = check_structure(structure, aim)
     excluded = Exclusions(model, exclude).parameters(model)

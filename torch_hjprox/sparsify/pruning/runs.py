@@ -1,32 +1,39 @@
-"""A forward pass that stops at each layer that is still to be fitted."""
+"""Takes many forward passes through a model together, a layer at a time.
+
+Each waits at a layer until the others are there too. So each layer runs once in each pass, whatever
+the model's code is like, and only one layer's activations are needed at a time.
+"""
 
 from __future__ import annotations
 
 import dataclasses
 from collections.abc import Container, Generator, Hashable, Mapping
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from typing import Any
 
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn import functional as F
 
+from .batches import Batch, failure
 from .calls import Call
-from .products import key_of
+from .products import Product, key_of
+from .residuals import reads_nothing, summands
 from .stepper import Stepper
 
-_VIEWS = {"view", "transpose", "permute", "squeeze", "unsqueeze"}
-_SUMS = {"add", "add_", "__add__", "__radd__", "__iadd__"}
+Replacements = Mapping[Hashable, tuple[Tensor, Tensor | None]]
+"""For the keys of some products, the weight and the bias to use instead of the model's."""
 
 
 @dataclass(eq=False)
 class Stop:
-    """Where a run waits.
+    """Where a pass waits.
 
     Attributes:
         key: That of the product's weight, or of the BatchNorm's running mean.
         call: The call that has not been made.
         residual: What the model is about to add to the product, laid out as the product is.
-        output: The call's result, which must be set before the run goes on.
+        output: The call's result, which must be set before the pass goes on.
     """
 
     key: Hashable
@@ -34,74 +41,106 @@ class Stop:
     residual: Tensor | None = None
     output: Any = None
 
+    @property
+    def product(self) -> Product:
+        """The call, at a stop that is no BatchNorm."""
+        assert self.call.product is not None
+        return self.call.product
 
-def stops(
-    stepper: Stepper,
-    waiting: Container[Hashable],
-    replaced: Mapping[Hashable, tuple[Tensor, Tensor | None]],
-) -> Generator[Stop, None, None]:
-    """Runs a forward pass, and yields wherever it must wait.
+
+Stops = dict[int, Stop]
+"""The passes that wait at one layer, by the numbers of their batches."""
+
+
+def meetings(
+    model: nn.Module,
+    batches: list[Batch],
+    keys: list[Hashable],
+    summed: Container[Hashable],
+    variants: list[Replacements],
+) -> Generator[tuple[Hashable, list[Stops]], None, None]:
+    """Yields each key that a pass reaches, with the stops there of each variant of the model.
 
     Args:
-        stepper: The pass.
-        waiting: The keys to stop at. It may change between stops.
-        replaced: For some keys, the weight and the bias to use instead.
+        model: The model.
+        batches: Each goes through each variant.
+        keys: Where to wait, at the first use, in the order of the model.
+        summed: The keys of the linear layers whose output goes straight into a sum.
+        variants: Their replacements, which may grow as the passes go on.
     """
+    waiting = set(keys)
+    with ExitStack() as stack:
+        passes = {}
+        for variant, replaced in enumerate(variants):
+            for batch in batches:
+                stops = _stops(Stepper(model, batch), waiting, summed, replaced)
+                passes[variant, batch.number] = stack.enter_context(closing(stops))
+        at: dict[tuple[int, int], Stop] = {}
+        due = list(passes)
+        while waiting:
+            at |= {name: stop for name in due if (stop := next(passes[name], None))}
+            reached = {stop.key for stop in at.values()}
+            if (key := next((key for key in keys if key in reached), None)) is None:
+                return
+            due = sorted(name for name in at if at[name].key == key)
+            met: list[Stops] = [{} for _ in variants]
+            for variant, number in due:
+                met[variant][number] = at.pop((variant, number))
+            yield key, met
+            waiting.remove(key)
+            for each in met:  # so that each pass frees its activations as it goes on
+                each.clear()
+
+
+def make_calls(stops: Stops) -> None:
+    """Gives each stop its output."""
+    for number, stop in stops.items():
+        try:
+            stop.output = stop.call.make()
+        except RuntimeError as error:
+            raise failure(number, error) from error
+
+
+def _stops(
+    stepper: Stepper,
+    waiting: Container[Hashable],
+    summed: Container[Hashable],
+    replaced: Replacements,
+) -> Generator[Stop, None, None]:
+    """Runs one pass, and yields wherever it must wait."""
     try:
         call = stepper.start()
         while call is not None:
-            key = _key(call)
-            if key not in waiting:
-                if key in replaced and call.product:
-                    weight, bias = replaced[key]
-                    product = dataclasses.replace(call.product, weight=weight, bias=bias)
-                    call = dataclasses.replace(call, product=product)
-                call = stepper.send(_result(call))
-            elif call.product and call.product.is_linear:
-                call = yield from _stop_at_the_sum(stepper, Stop(key, call))
-            else:
-                yield (stop := Stop(key, call))
-                call = stepper.send(stop.output)
-                del stop
+            if (key := _key(call)) in waiting:
+                wait = _wait_at_the_sum if key in summed else _wait
+                call = yield from wait(stepper, Stop(key, call))
+                continue
+            if key in replaced and call.product:
+                weight, bias = replaced[key]
+                product = dataclasses.replace(call.product, weight=weight, bias=bias)
+                call = dataclasses.replace(call, product=product)
+            call = stepper.send(_result(call))
     finally:
         stepper.close()
 
 
-def _stop_at_the_sum(stepper: Stepper, stop: Stop) -> Generator[Stop, None, Call | None]:
-    """Looks for a residual sum, by handing the model an empty output and seeing what it does.
+def _wait(stepper: Stepper, stop: Stop) -> Generator[Stop, None, Call | None]:
+    yield stop
+    return stepper.send(stop.output)
 
-    Returns:
-        The first call that would read the output, which has been filled in by then.
-    """
-    product = stop.call.product
-    assert product is not None
-    output = product.input.new_empty(*product.sample_shape(), len(product.weight))
+
+def _wait_at_the_sum(stepper: Stepper, stop: Stop) -> Generator[Stop, None, Call | None]:
+    """Hands the model an empty output, and fills it in before the first call that reads it."""
+    output = stop.product.input.new_empty(*stop.product.sample_shape(), len(stop.product.weight))
     call = stepper.send(output)
-    while call is not None and _reads_nothing(call):
+    while call is not None and reads_nothing(call):
         call = stepper.send(_result(call))
-    if call is not None and call.function.__name__ in _SUMS and not call.kwargs:
-        for ours, other in (call.args, call.args[::-1]):
-            if _is_view(ours, output) and _is_like(other, ours) and not _is_view(other, output):
-                ours.copy_(other)
-                stop.residual = output
+    if call is not None and (pair := summands(call, output)):
+        pair[0].copy_(pair[1])  # this lays the residual out as the output is
+        stop.residual = output
     yield stop
     output.copy_(stop.output)
     return call
-
-
-def _reads_nothing(call: Call) -> bool:
-    if call.function is F.dropout:
-        return not call.kwargs["training"]
-    name = call.function.__name__
-    return name in _VIEWS or (name in ("reshape", "contiguous") and call.args[0].is_contiguous())
-
-
-def _is_view(tensor: Any, whole: Tensor) -> bool:
-    return isinstance(tensor, Tensor) and tensor.data_ptr() == whole.data_ptr()
-
-
-def _is_like(tensor: Any, other: Tensor) -> bool:
-    return isinstance(tensor, Tensor) and tensor.shape == other.shape
 
 
 def _key(call: Call) -> Hashable:

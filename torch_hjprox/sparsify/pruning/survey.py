@@ -16,6 +16,7 @@ from .calls import Call, Interceptor
 from .moments import choose_samples
 from .products import Layout, Product, key_of
 from .progress import Begin
+from .residuals import reads_nothing, summands
 from .sensitivity import Sensitivity, output_noise
 
 _SHARE = 4  # one batch in so many is surveyed
@@ -33,6 +34,7 @@ class Site:
         bias: The product's bias, if it is the model's to change and no other product has it.
         layout: How the weight is read as matrices.
         feeds_batch_norm: Whether its output goes straight to a BatchNorm, which can add a constant.
+        feeds_a_sum: Whether it is a linear layer whose output goes straight into a sum.
         is_reused: Whether one forward pass uses it more than once.
         sensitivity: How much its outputs matter.
         extra_weights: For some batches, by number, how many more samples each sample is worth.
@@ -44,6 +46,7 @@ class Site:
     bias: Tensor | None
     layout: Layout
     feeds_batch_norm: bool = False
+    feeds_a_sum: bool = False
     is_reused: bool = False
     sensitivity: Sensitivity = field(default_factory=Sensitivity)
     extra_weights: dict[int, Tensor] = field(default_factory=dict)
@@ -133,6 +136,9 @@ class Survey:
                 self._note_use(key_of(call.args[1]), used)
                 if last is not None and last[1] is call.args[0]:
                     last[0].feeds_batch_norm = True
+            if last is not None and not reads_nothing(call):
+                last[0].feeds_a_sum |= last[0].weight.ndim == 2 and bool(summands(call, last[1]))
+                last = None
             output = call.make()
             if call.product is None or not output.numel():
                 return output
