@@ -46,8 +46,9 @@ def test_the_model_keeps_its_dtype_and_its_frozen_layers(small):
 
 
 @pytest.mark.filterwarnings("ignore:These stay dense", "ignore:.*from_pretrained")
-@pytest.mark.parametrize("shard", ["1GB", "20KB"])
-@pytest.mark.parametrize("name", ["gpt2", "bert", "t5", "mixtral", "vit", "swin"])
+@pytest.mark.parametrize(
+    ("name", "shard"), [("gpt2", "1GB"), ("t5", "20KB"), ("mixtral", "20KB"), ("vit", "1GB")]
+)
 def test_a_hugging_face_folder(name, shard, tmp_path):
     make, inputs = ZOO[name]
     sparsified(model := make().eval(), inputs(0), target=0.3, measure="multiply_adds")

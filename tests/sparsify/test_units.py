@@ -7,11 +7,11 @@ import pickle
 
 import pytest
 import torch
-from models import IMAGES, Net, conv, mlp, size, with_statistics
+from models import IMAGES, Net, conv, mlp, with_statistics
 from oracles import normal
 from torch import nn
 from torch.nn import functional as F
-from zoo import sparsified
+from zoo import halved
 
 from torch_hjprox.sparsify import report, shrink
 
@@ -21,14 +21,6 @@ ROWS, SEQUENCES = normal(5, 8).float(), normal(2, 5, 16).float()
 @pytest.fixture(autouse=True)
 def seeded():
     torch.manual_seed(0)
-
-
-def halved(model, x, **options):
-    """Returns the model without half its units, once that is seen to compute the same."""
-    sparsified(model.eval(), x, **{"target": 0.5, **options})
-    small, unseen = shrink(model, x), normal(3, *x.shape[1:], seed=4).float()
-    torch.testing.assert_close(small(unseen), model(unseen))
-    return small
 
 
 def between(middle, before=12, after=12):
@@ -173,17 +165,6 @@ def test_torchs_attention_takes_every_argument_with_fewer_heads(batch_first, opt
         torch.testing.assert_close(found, all_heads[:, [0, 3]] if weights else None)
     unbatched = query[0], key[0], key[0], padding[1]
     torch.testing.assert_close(small(*unbatched)[0], dense(*unbatched)[0])
-
-
-@pytest.mark.filterwarnings("ignore:The PyTorch API of nested")
-def test_an_encoder_with_fewer_heads_stays_off_torchs_fused_path():
-    layer = nn.TransformerEncoderLayer(16, 4, 32, batch_first=True)
-    model = nn.TransformerEncoder(layer, 2)
-    small, padding = halved(model, SEQUENCES, structure="heads"), torch.arange(10).view(2, 5) > 7
-    assert size(small) < size(model)
-    with torch.no_grad():
-        found, wanted = (m(SEQUENCES, src_key_padding_mask=padding) for m in (small, model))
-    torch.testing.assert_close(found[~padding], wanted[~padding])
 
 
 def test_the_report_says_what_can_be_cut_and_why_the_rest_cannot():

@@ -11,7 +11,7 @@ from oracles import normal
 from torch import nn
 from torch.utils._pytree import tree_leaves
 
-from torch_hjprox.sparsify import Sparsifier
+from torch_hjprox.sparsify import Sparsifier, shrink
 
 
 def outputs(model, x):
@@ -27,6 +27,14 @@ def sparsified(model, x, structure=("channels", "heads"), **options):
     sum(y.sin().mean() for y in outputs(model, x)).backward()
     optimizer.step()
     return sparsifier
+
+
+def halved(model, x, **options):
+    """Returns the model without half its units, once that is seen to compute the same."""
+    sparsified(model.eval(), x, **{"target": 0.5, **options})
+    small, unseen = shrink(model, x), normal(3, *x.shape[1:], seed=4).float()
+    torch.testing.assert_close(small(unseen), model(unseen))
+    return small
 
 
 def images(side, seed):

@@ -18,7 +18,8 @@ def find_constants(probe: Probe) -> dict[str, Tensor]:
 
     A unit that is silent on the examples may not be on other inputs, so examples prove nothing.
     This runs the model with NaN coming out of every unit that has a weight, and sees where that
-    does not reach. A comparison can swallow a NaN, so the examples must agree as well.
+    does not reach. A comparison can swallow a NaN, so the examples must agree as well. It can also
+    turn the run away from a layer, as a router does, and then nothing is known of that layer.
     """
     found: dict[str, Tensor] = {}
     modules = dict(probe.model.named_modules())
@@ -27,7 +28,8 @@ def find_constants(probe: Probe) -> dict[str, Tensor]:
         layer, key = modules[name], f"{name}.weight".lstrip(".")
 
         def record(_: nn.Module, args: tuple[Tensor, ...]) -> None:
-            if args:  # a layer that is called with keywords is taken to read no constants
+            # A layer that is called with keywords is taken to read no constants.
+            if args and args[0].numel() and (with_nan or key in found):
                 x = layers.rows(args[0].detach(), layers.channel_dim(layer))
                 first = found.get(key, x[:, 0])
                 is_constant = torch.isclose(x, first[:, None], rtol=1e-6, atol=0).all(1)
@@ -103,13 +105,14 @@ def plan_removal(model: nn.Module, units: UnitSet, found: dict[str, Tensor]) -> 
         return torch.zeros_like(dead).index_fill_(0, reader.units[marked_positions], True)
 
     dead = torch.ones(units.size, dtype=torch.bool, device="cpu")
-    constants, padded_readers = {}, []
+    constants, padded_readers, can_be_constant = {}, [], _with_an_empty_slice(model, units)
     for reader in units.readers:
         layer, attribute = reader.locate(model)
         ignored = layers.zero_slices(getattr(layer, attribute), reader.dim).cpu()
         is_called = reader.name in found and reader.dim == layers.input_dim(layer)
-        values = found[reader.name].cpu() if is_called else ignored * math.nan
-        constants[reader.name] = values.where(~ignored, 0)[reader.positions]
+        values = (found[reader.name].cpu() if is_called else ignored * math.nan)[reader.positions]
+        values = values.where(can_be_constant[reader.units], math.nan)
+        constants[reader.name] = values.where(~ignored[reader.positions], 0)
         dead &= ~channels_at(reader, ~constants[reader.name].isfinite())
         if not _takes_a_bias(layer):
             padded_readers.append(reader)
@@ -128,6 +131,17 @@ def plan_removal(model: nn.Module, units: UnitSet, found: dict[str, Tensor]) -> 
         dead[keeper if smallest[keeper] > 0 else needed] = False
     dead &= dead.flip(0).cumsum(0).flip(0) <= units.most_that_can_go(int(dead.sum()))
     return Removal(units, dead, constants, keeper)
+
+
+def _with_an_empty_slice(model: nn.Module, units: UnitSet) -> Tensor:
+    """Marks the units for which some weight is all zeros. No other can ignore the input."""
+    marks = torch.zeros(units.size, dtype=torch.bool, device="cpu")
+    for place in (*units.makers, *units.carriers):
+        layer, attribute = place.locate(model)
+        if attribute == "weight":
+            is_empty = layers.zero_slices(getattr(layer, attribute), place.dim).cpu()
+            marks[place.units[is_empty[place.positions]]] = True
+    return marks
 
 
 def _takes_a_bias(layer: Any) -> bool:

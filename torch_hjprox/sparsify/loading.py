@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import json
 import os
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, TypeVar
@@ -14,7 +15,8 @@ from torch import Tensor, nn
 
 from . import layers
 from .configs import update_configs
-from .probe import check_model, hollow_copy
+from .copying import hollow_copy
+from .probe import check_model
 from .reparametrizations import computed_names, fold
 from .selection import listed
 from .units import resize
@@ -62,14 +64,15 @@ def load(model: Model, state_dict: Mapping[str, Tensor] | str | os.PathLike[str]
     with torch.inference_mode(False):
         saved = _without_wrappers(dict(saved), inner)
         # Rehearse on a copy that takes no memory, so that an error leaves the model as it was.
-        _fit(hollow_copy(inner), saved)
+        fit_to(hollow := hollow_copy(inner), saved)
+        _check_outputs(inner, hollow)
         old_shapes = layers.shapes_of(inner)
-        inner.load_state_dict(_fit(inner, saved))
+        inner.load_state_dict(fit_to(inner, saved))
         update_configs(inner, old_shapes)
     return model
 
 
-def _fit(model: nn.Module, saved: dict[str, Any]) -> dict[str, Any]:
+def fit_to(model: nn.Module, saved: dict[str, Any]) -> dict[str, Any]:
     """Gives a model a checkpoint's names and shapes, and returns that with its tied names too."""
     for prefix, layer in list(model.named_modules()):
         start = f"{prefix}." if prefix else ""
@@ -105,6 +108,26 @@ def _fit(model: nn.Module, saved: dict[str, Any]) -> dict[str, Any]:
         )
     resize(model, {name: own[name].detach().new_empty(shape) for name, shape in resized.items()})
     return saved
+
+
+def _check_outputs(model: nn.Module, resized: nn.Module) -> None:
+    """Warns if the last layer loses outputs that no layer loses as inputs. No cut does that."""
+    old, new = layers.shapes_of(model), layers.shapes_of(resized)
+    name = next(reversed(dict(model.named_parameters())), "").rpartition(".")[0]
+    last, name = model.get_submodule(name), f"{name}.weight".lstrip(".")
+    if not layers.mixes_all_inputs(last) or name not in old:
+        return
+    before, after = (shapes[name][layers.unit_dim(last)] for shapes in (old, new))
+    others = (key for key in old.keys() & new.keys() if key != name and len(old[key]) > 1)
+    changes = (pair for key in others for pair in zip(old[key], new[key], strict=True))
+    if after < before and not any(
+        a - b == before - after or a * after == b * before for a, b in changes
+    ):
+        warnings.warn(
+            f"The checkpoint's {name} has {after} outputs, where the model has {before}. shrink "
+            "keeps a model's outputs, so check that it was built with the same arguments.",
+            stacklevel=3,
+        )
 
 
 def _without_wrappers(saved: dict[str, Any], model: nn.Module) -> dict[str, Any]:

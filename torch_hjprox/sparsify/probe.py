@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import collections
-import copy
 import dataclasses
 import math
 from collections.abc import Callable, Iterator, Mapping
@@ -17,9 +16,9 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 
 from .._core import without_autocast, working_dtype
 from . import layers, sharding
+from .copying import copy_model
 from .reparametrizations import computed_names, fold, sources_of
-from .stand_ins import copy_unsharded, stand_ins
-from .watching import sparsifiers_of
+from .stand_ins import stand_ins
 
 # Both are fractions of the largest output.
 _TOLERANCE = 2e-5  # float32's rounding, after sums are taken in another order
@@ -47,42 +46,23 @@ def check_model(model: Any, *, sharded: bool = False) -> nn.Module:
     return model
 
 
-def copy_model(model: nn.Module, replacements: dict[int, Any] | None = None) -> nn.Module:
-    """Returns a deep copy, in which the objects with some ids are replaced.
+class _WithoutAutocast(TorchFunctionMode):
+    """Keeps full precision, even in a forward that turns autocast on, as a trainer's does."""
 
-    Unlike ``copy.deepcopy``, it accepts a model that holds the result of a computation, as one does
-    under ``weight_norm``, or if it keeps its last activations. If the model holds its
-    `Sparsifier`, and through that an optimizer, the copy holds None. If it is sharded, the copy is
-    not, and every parameter must be replaced.
-    """
-    left_out = dict.fromkeys(map(id, sparsifiers_of(model)))
-    deepcopy: Any = copy_unsharded if sharding.is_sharded(model.parameters()) else copy.deepcopy
-    with _DetachWhenCopying(), torch.no_grad():
-        return deepcopy(model, left_out | (replacements or {}))
+    def __init__(self, like: Tensor) -> None:
+        super().__init__()
+        self._like = like
 
-
-def hollow_copy(model: nn.Module) -> nn.Module:
-    """Returns a copy on the meta device, which takes no memory."""
-
-    def hollow(tensor: Tensor) -> Tensor:
-        empty = torch.empty(tensor.shape, dtype=tensor.dtype, device="meta")
-        return nn.Parameter(empty, False) if isinstance(tensor, nn.Parameter) else empty
-
-    return copy_model(model, {id(x): hollow(x) for x in (*model.parameters(), *model.buffers())})
-
-
-class _DetachWhenCopying(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if func is Tensor.__deepcopy__ and not args[0].is_leaf:
-            return args[0].detach().clone()
-        return func(*args, **(kwargs or {}))
+        with without_autocast(self._like):
+            return func(*args, **(kwargs or {}))
 
 
 class Probe:
     """A copy of a model, in evaluation mode and at least float32, with inputs to run it on.
 
-    Its reparametrized weights are folded into plain ones. It shares the model's memory, so replace
-    its tensors, and never change them in place. Use it outside ``torch.inference_mode``.
+    Its reparametrized weights are folded into plain ones. It shares the model's parameters, so
+    replace them, and never change them in place. Use it outside ``torch.inference_mode``.
 
     The copy of a sharded model is whole, and has random weights. See `stand_ins`.
 
@@ -94,7 +74,7 @@ class Probe:
     """
 
     def __init__(self, model: nn.Module, example_inputs: Any) -> None:
-        tensors: dict[int, Any] = {id(buffer): _widened(buffer) for buffer in model.buffers()}
+        tensors: dict[int, Any] = {id(b): _widened(b).clone() for b in model.buffers()}
         random = stand_ins(model)
         for param in model.parameters():
             values = _widened(random.get(param, param))
@@ -130,14 +110,10 @@ class Probe:
         devices = [like.device] if like.is_cuda else []
         # With gradients on, attention layers leave the fast paths on which no hook is called.
         with torch.enable_grad(), torch.random.fork_rng(devices), without_autocast(like):
-            outputs = list(float_tensors(self.model(*args, **kwargs)))
+            with _WithoutAutocast(like):
+                result = self.model(*args, **kwargs)
+            outputs = list(float_tensors(result))
         return outputs if graph else [y.detach() for y in outputs]
-
-    def copy_buffers(self) -> None:
-        """Stops sharing the model's buffers, before a run that might update them."""
-        for module in self.model.modules():
-            for name, buffer in list(module.named_buffers(recurse=False)):
-                layers.replace(module, name, buffer.clone())
 
     def gives(self, expected: list[Tensor]) -> bool:
         """Whether the copy still runs, and gives these outputs to within rounding."""

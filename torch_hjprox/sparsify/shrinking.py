@@ -10,8 +10,10 @@ from torch import nn
 
 from .configs import update_configs
 from .constants import Removal, find_constants, plan_removal
+from .copying import copy_model
 from .layers import EMBEDDINGS, shapes_of
-from .probe import Probe, check_model, copy_model
+from .leftovers import doubts, unused_tensors
+from .probe import Probe, check_model
 from .reparametrizations import fold
 from .units import UnitGraph, cut, find_units
 from .watching import sparsifiers_of
@@ -49,8 +51,11 @@ def shrink(model: Model, example_inputs: Any) -> Model:
     for sparsifier in sparsifiers_of(inner):
         sparsifier._warn_if_off_target()
     with torch.inference_mode(False):  # tracing needs autograd
-        small = copy_model(inner)
-        left = _cut_dead_units(small, Probe(inner, example_inputs))
+        small, probe = copy_model(inner), Probe(inner, example_inputs)
+        unused = unused_tensors(probe)
+        left = _cut_dead_units(small, probe)
+        for doubt in doubts(inner, small, unused):
+            warnings.warn(doubt, stacklevel=2)
         update_configs(small, shapes_of(inner))
     if left:
         warnings.warn("\n  ".join(["Some dead units had to stay.", *left]), stacklevel=2)

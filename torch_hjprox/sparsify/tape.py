@@ -68,6 +68,7 @@ class Tape(TorchDispatchMode):
         self._latest: dict[Tensor, Tensor] = {}
         self._by_place: dict[object, Tensor] = {}
         self._running: list[nn.Module] = [probe.model]
+        self._written: set[Tensor] = set()
         self._is_paused = False
         tensors = (*probe.model.named_parameters(), *probe.model.named_buffers())
         self.state = {name: self._known(tensor) for name, tensor in tensors}
@@ -76,6 +77,11 @@ class Tape(TorchDispatchMode):
         with probe.hooked(lambda _: (self._enter, self._leave)), plain, recurrence, self:
             outputs = probe.run(self._copy_input, graph=True)
         self.outputs = [self._known(y) for y in outputs]
+        self._used = {x for step in self.steps for x in step.operands}
+
+    def uses(self, tensor: Tensor) -> bool:
+        """Whether some step read or wrote a tensor that the model holds."""
+        return tensor in self._written or self._latest.get(tensor) in self._used
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if self._is_paused:
@@ -90,6 +96,7 @@ class Tape(TorchDispatchMode):
 
     def _record(self, name: str, op: Any, args: Any, kwargs: Any, result: Any) -> Step:
         results = _tensors_in(result)
+        self._written.update(results)
         for tensor in results:
             self._latest[tensor] = self._by_place[_place_of(tensor)] = tensor.detach()
         step = Step(name, op, args, kwargs, [self._latest[y] for y in results], self._running[-1])

@@ -29,39 +29,47 @@ class NarrowAttention(nn.MultiheadAttention):
         """See ``nn.MultiheadAttention``. As there, ``is_causal`` only describes ``attn_mask``."""
         if is_causal and attn_mask is None:
             raise RuntimeError("is_causal is a hint about attn_mask. Pass that mask too.")
-        is_batched = query.ndim == 3
-        if self.in_proj_weight is None:
-            weights = (self.q_proj_weight, self.k_proj_weight, self.v_proj_weight)
-        else:
-            weights = self.in_proj_weight.chunk(3)
-        biases = (None,) * 3 if self.in_proj_bias is None else self.in_proj_bias.chunk(3)
-        q, k, v = map(self._split, map(F.linear, (query, key, value), weights, biases))
+        is_batched, is_nested = query.dim() == 3, query.is_nested
+        if is_nested:  # as nn.TransformerEncoder passes a padded batch, for self-attention
+            key_padding_mask = torch.ones_like(query).to_padded_tensor(0.0)[..., 0] == 0
+            query = key = value = query.to_padded_tensor(0.0)
+        q, k, v = self._project(query, 0), self._project(key, 1), self._project(value, 2)
 
-        mask = None
+        mask: Tensor | None = None
         if attn_mask is not None:
             mask = _additive(attn_mask, q)
-            mask = mask.unflatten(0, (-1, self.num_heads)) if mask.ndim == 3 else mask
+            mask = mask.unflatten(0, (-1, self.num_heads)) if mask.dim() == 3 else mask
         if key_padding_mask is not None:
-            padding = _additive(key_padding_mask, q)[..., None, None, :]
+            padding = _additive(key_padding_mask, q).unsqueeze(-2).unsqueeze(-2)
             mask = padding if mask is None else mask + padding
 
-        dropout, attention = self.dropout if self.training else 0.0, None
+        dropout = self.dropout if self.training else 0.0
+        attention: Tensor | None = None
         if need_weights:
             scores = q @ k.mT / math.sqrt(self.head_dim)
-            attention = F.dropout((scores if mask is None else scores + mask).softmax(-1), dropout)
-            heads = attention @ v
-            attention = attention.mean(1) if average_attn_weights else attention
-            attention = attention if is_batched else attention[0]
+            weights = F.dropout((scores if mask is None else scores + mask).softmax(-1), dropout)
+            heads = weights @ v
+            weights = weights.mean(1) if average_attn_weights else weights
+            attention = weights if is_batched else weights[0]
         else:
             heads = F.scaled_dot_product_attention(q, k, v, mask, dropout)
         y = self.out_proj(heads.transpose(1, 2).flatten(2))
+        if is_nested and key_padding_mask is not None:
+            return torch._nested_tensor_from_mask(y, ~key_padding_mask, False), attention
         if not is_batched:
             return y[0], attention
         return y if self.batch_first else y.transpose(0, 1), attention
 
-    def _split(self, x: Tensor) -> Tensor:
-        """Returns a projection as (batch, heads, tokens, head_dim)."""
-        x = x[None] if x.ndim == 2 else x if self.batch_first else x.transpose(0, 1)
+    def _project(self, x: Tensor, which: int) -> Tensor:
+        """Returns the queries, the keys or the values, as (batch, heads, tokens, head_dim)."""
+        if self.in_proj_weight is None:
+            weight = [self.q_proj_weight, self.k_proj_weight, self.v_proj_weight][which]
+        else:
+            weight = self.in_proj_weight.chunk(3)[which]
+        x = F.linear(
+            x, weight, None if self.in_proj_bias is None else self.in_proj_bias.chunk(3)[which]
+        )
+        x = x.unsqueeze(0) if x.dim() == 2 else x if self.batch_first else x.transpose(0, 1)
         return x.unflatten(-1, (self.num_heads, self.head_dim)).transpose(1, 2)
 
 

@@ -102,7 +102,7 @@ def _update_heads(module: Any, sizes: dict[str, list[tuple[int, int]]]) -> set[t
     for name, count in _integers(module).items():
         if _QUERIES_PER_KEY.search(name) and count == (heads or Fraction(old, head_size or 1)):
             setattr(module, name, int(count * ratio))
-    return {(old, new) for old, new in others if Fraction(new, old) == ratio}
+    return {(old, new) for old, new in others if Fraction(new, old) == ratio and old != heads}
 
 
 def _attends(module: nn.Module) -> bool:

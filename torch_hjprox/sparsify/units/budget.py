@@ -153,7 +153,8 @@ class Budget:
         if aim.target < self.share(np.array([stops[-1] for stops in self._stops])[self._family_of]):
             cause = "falls between the widths that the layers can have"
         elif aim.options:
-            cause = "is more than can be cut (sparsify.report says why)"
+            rounding = f" with round_to={aim.round_to}" if aim.round_to > 1 else ""
+            cause = f"is more than can be cut{rounding} (sparsify.report says what stays)"
         else:
             cause = "would empty a layer"
         what = "units" if aim.measure == "count" else aim.measure.replace("_", "-")

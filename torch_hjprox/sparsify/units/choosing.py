@@ -75,7 +75,8 @@ class Choice:
 
         def is_unwanted(units: UnitSet) -> bool:
             reason = self._reasons[units]
-            return units.kind not in self._kinds or reason in (EXCLUDED, AT_THE_BOUNDARY)
+            is_an_output = reason == AT_THE_BOUNDARY or not units.readers  # or a router's
+            return units.kind not in self._kinds or reason == EXCLUDED or is_an_output
 
         if not (sets := self._graph.sets_made_by(weight)):
             return weight.name not in self._narrowed

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from .. import layers
-from .attention import NarrowAttention, narrow_attention
+from .attention import narrow_attention
 from .attributes import Shapes, update_attributes
 from .sets import UnitSet
 
@@ -61,6 +61,7 @@ def resize(model: nn.Module, tensors: Mapping[str, Tensor]) -> None:
         shapes = {name.removeprefix(start): (old[name], new[name]) for name in names}
         module = model.get_submodule(prefix)
         _update_standard_layer(module, shapes)
+        _update_weightless_children(module, shapes)
         update_attributes(module, shapes)
 
 
@@ -76,8 +77,6 @@ def _update_standard_layer(layer: Any, shapes: Shapes) -> None:
         _update_recurrent_layer(layer, shapes)
     elif isinstance(layer, nn.MultiheadAttention):
         narrow_attention(layer)
-    elif isinstance(layer, nn.TransformerEncoder):  # only torch's own attention takes those
-        layer.use_nested_tensor &= not any(isinstance(m, NarrowAttention) for m in layer.modules())
     elif before is None or after is None:
         return
     elif isinstance(layer, nn.Linear):
@@ -96,6 +95,26 @@ def _update_standard_layer(layer: Any, shapes: Shapes) -> None:
         layer.num_groups, layer.num_channels = layer.num_groups * after[0] // before[0], after[0]
     elif isinstance(layer, nn.PReLU):
         layer.num_parameters = after[0]
+
+
+def _update_weightless_children(module: nn.Module, shapes: Shapes) -> None:
+    """A layer that stores a width and no tensor follows the nearest layer before it."""
+    old = new = 0
+    children: Iterable[tuple[str, Any]] = module.named_children()
+    for name, child in children:
+        if (key := f"{name}.weight") in shapes:
+            dim = layers.unit_dim(child) if len(shapes[key][0]) > 1 else 0
+            old, new = (shape[dim] if shape else 0 for shape in shapes[key])
+        elif f"{name}.running_mean" in shapes or old == new:
+            continue
+        elif isinstance(child, layers.NORMS) and child.num_features == old:
+            child.num_features = new
+        elif isinstance(child, nn.GroupNorm) and child.num_channels == old:
+            child.num_groups, child.num_channels = child.num_groups * new // old, new
+        elif isinstance(child, nn.Unflatten) and isinstance(child.dim, int):
+            first, *rest = sizes = list[Any](child.unflattened_size)
+            if math.prod(sizes) == old:
+                child.unflattened_size = (first * new // old, *rest)
 
 
 def _update_recurrent_layer(layer: Any, shapes: Shapes) -> None:

@@ -8,7 +8,7 @@ import torch
 from torch import nn
 
 from ..configs import has_configs, why_no_config
-from ..probe import hollow_copy
+from ..copying import hollow_copy
 from ..reparametrizations import fold
 from .cutting import cut
 from .sets import UnitSet

@@ -44,15 +44,14 @@ class UnitGraph(NamedTuple):
         """Returns why `sets_made_by` has nothing for a weight."""
         if not weight.is_bare and weight.shape[layers.unit_dim(weight.layer)] == 1:
             return "its one unit is all that the layer has"
-        return "the examples do not pass through it as through a layer with units"
+        return "the examples do not reach it, or do not use it as a layer"
 
 
 def find_units(probe: Probe, tape: Tape | None = None) -> UnitGraph:
     """Traces a model, unless its tape is given. Each set that has no obstacle has been tried."""
     flow, tape = Flow(probe.model), tape or Tape(probe)
     work = follow(flow, tape)
-    used = {x for step in tape.steps for x in step.operands}
-    if any(p.ndim > 1 and tape.state[n] not in used for n, p in probe.model.named_parameters()):
+    if any(p.ndim > 1 and not tape.uses(p) for p in probe.model.parameters()):
         _follow_training(flow, probe)
     flow.finish()
 
@@ -80,7 +79,8 @@ def _follow_training(flow: Flow, probe: Probe) -> None:
     with probe.undone(), contextlib.suppress(Exception):
         for module in probe.model.modules():
             module.training = any(module.children())
-        probe.copy_buffers()
+            for name, buffer in list(module.named_buffers(recurse=False)):
+                layers.replace(module, name, buffer.clone())
         follow(flow, Tape(probe))
 
 
@@ -112,11 +112,14 @@ def _try(probe: Probe, sets: list[UnitSet]) -> None:
 
 
 def _passes(probe: Probe, sets: list[UnitSet]) -> bool:
-    """Whether cutting out a third of the units does what silencing them does."""
-    # An irregular choice of an odd number, so that a wrong order or a reshape cannot pass.
-    generator, choices = np.random.default_rng(0), []
+    """Whether cutting out about a third of the units does what silencing them does."""
+    # An irregular choice, so that a wrong order or a reshape cannot pass. Sets of one size lose
+    # different numbers, or a stored width that stands for only one of them would fit them all.
+    generator, choices, seen = np.random.default_rng(0), [], collections.Counter[int]()
     for units in sets:
-        going = generator.permutation(units.size) < units.most_that_can_go(units.size // 3 | 1)
+        count = (units.size // 3 | 1) + seen[units.size] % 3 * units.multiple
+        seen[units.size] += 1
+        going = generator.permutation(units.size) < units.most_that_can_go(count)
         choices.append((units, torch.from_numpy(going)))
     with probe.undone():
         try:

@@ -96,7 +96,9 @@ class Flow:
     def add(self, tensor: Tensor, *labels: Label) -> None:
         """Gives a tensor some labels. Of two that share a dimension, the later one is blocked."""
         kept = self._labels.setdefault(tensor, [])
-        for label in sorted(labels, key=lambda label: self.ties.is_blocked(label).all()):
+        for label in sorted(
+            labels, key=lambda x: (self.ties.is_blocked(x).all(), not self.made[x].any())
+        ):
             label = self.ties.narrowed(label)
             fits = all(n in (1, size) for n, size in zip(label.shape, tensor.shape, strict=True))
             if label.size == 1 or not fits or any(dims_of(label) & dims_of(k) for k in kept):
@@ -168,6 +170,15 @@ class Flow:
         if bare == dims_of(label):
             self.add(tensor, aligned(label, tensor.ndim))
         return label
+
+    def label_if_blank(self, tensor: Tensor, dim: int) -> None:
+        """Labels a tensor if it was made to fit along a dimension, as a first hidden state is."""
+        size = tensor.shape[dim]
+        if self.origin(tensor) != Origin.CONSTANT or size == 1 or _varies(tensor, dim):
+            return
+        marks = (self.made, self.read, self.heads, self.aligned)
+        self.made, self.read, self.heads, self.aligned = (np.pad(x, (0, size)) for x in marks)
+        self.add(tensor, placed(self.ties.grow(size), dim, tensor.ndim))
 
     def channels(self, tensor: Tensor | None, dim: int) -> Label | None:
         """Returns the numbers along one dimension, for a step that mixes all the others."""

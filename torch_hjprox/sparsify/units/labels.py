@@ -30,6 +30,13 @@ class Ties:
         self._obstacle = np.full(count, _FREE)  # for each root, the earliest of its reasons
         self._reasons: list[str] = []
 
+    def grow(self, count: int) -> Label:
+        """Returns some new numbers."""
+        numbers = np.arange(len(self._parent), len(self._parent) + count)
+        self._parent = np.append(self._parent, numbers)
+        self._obstacle = np.append(self._obstacle, np.full(count, _FREE))
+        return numbers
+
     def roots(self, label: Label) -> Label:
         """Replaces each number by the lowest that it is tied to."""
         found = self._parent[label]

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.utils._pytree import tree_leaves
 
 from ..tape import Step
-from .flow import Flow
+from .flow import Flow, Origin
 from .labels import FIXED, Label, aligned, dims_of, first_along, placed, reshaped
 
 
@@ -98,7 +98,11 @@ def _compact(label: Tensor) -> Label:
 def concatenate(flow: Flow, step: Step) -> None:
     """Follows ``cat``, which joins the labels along its dimension and ties the others."""
     parts, y = [x for x in step.args[0] if x.numel()], step.results[0]
-    dim, sides = step.arguments()["dim"] % y.ndim, [flow.of(x) for x in parts]
+    dim = step.arguments()["dim"] % y.ndim
+    for x in parts if flow.origin(y) != Origin.CONSTANT else ():
+        if not flow.of(x):
+            flow.label_if_blank(x, dim)
+    sides = [flow.of(x) for x in parts]
     joined = [dims_of(label) for side in sides for label in side if dim in dims_of(label)]
     span, pieces = set[int]().union(*joined), []
     insides = [[label for label in side if dims_of(label) & span] for side in sides]
