@@ -17,6 +17,10 @@ from . import layers, sharding
 from .structures import TINY, IsZero, Scores
 from .units import Aim, Budget, Cost, UnitSet
 
+# Units are ranked by what they save, so a count keeps taking from the costliest layers, which are
+# often the narrowest. It needs a higher floor than a target that stops once enough is saved.
+_COUNT_FLOOR = 0.6
+
 
 class WholeUnits:
     """A threshold for each set of units, where the budget puts it. See `Structure`.
@@ -109,7 +113,10 @@ class WholeUnits:
         return squares.split(self._budget.sizes)
 
     def _counts(self, losses: Sequence[Tensor], progress: float) -> list[int]:
-        return self._budget.counts([_relative(loss.cpu().numpy()) for loss in losses], progress)
+        relative = [_relative(loss.cpu().numpy()) for loss in losses]
+        if self._budget.aim.measure == "count":
+            return self._budget.counts(relative, progress, floor=_COUNT_FLOOR)
+        return self._budget.counts(relative, progress)
 
     def _dead(self, is_zero: IsZero) -> Tensor:
         """Marks the units that have no outgoing weight, or no incoming one."""

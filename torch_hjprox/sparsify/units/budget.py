@@ -25,7 +25,7 @@ TOLERANCE = 0.02
 
 _NEAR_ENOUGH = 0.001  # the search ends here
 _MOST_TRADES = 40
-_FLOOR = 0.25  # each set keeps this share of what an even cut would leave, if the target allows
+_FLOOR = 0.25
 
 Counts = NDArray[np.int64]
 
@@ -161,17 +161,20 @@ class Budget:
         gone = f"{round(share * total):,} of the {total:,} {what}"
         return f"target={aim.target:g} {cause}, so {gone} will go, which is {share:.1%}."
 
-    def counts(self, losses: Sequence[ArrayLike], progress: float = 1.0) -> list[int]:
+    def counts(
+        self, losses: Sequence[ArrayLike], progress: float = 1.0, floor: float = _FLOOR
+    ) -> list[int]:
         """Returns how many units go from each set.
 
         Args:
             losses: For each set, what each of its units loses by going, in the order in which they
                 would go. They must be comparable between sets.
             progress: The share of the target to meet.
+            floor: Each set keeps this share of what an even cut would leave, if the target allows.
         """
         total = self._cost.total
         wanted = round(progress * round(self.aim.target * total))
-        families, is_deep = self._steps_in_order(losses)
+        families, is_deep = self._steps_in_order(losses, floor)
         counts = self._search(families[~is_deep], wanted)
         slack = 0 if self.aim.measure == "count" else TOLERANCE / 2 * total
         if wanted - self._saved(counts) > slack:
@@ -183,14 +186,16 @@ class Budget:
     def _saved(self, counts: ArrayLike) -> int:
         return round(self._cost.total - self._cost.left(counts).sum())
 
-    def _steps_in_order(self, losses: Sequence[ArrayLike]) -> tuple[Counts, NDArray[np.bool_]]:
+    def _steps_in_order(
+        self, losses: Sequence[ArrayLike], floor: float
+    ) -> tuple[Counts, NDArray[np.bool_]]:
         """Returns the family of each step to a next stop, and whether it goes below the floor."""
         families, rates, is_deep = [], [], []
         for family, (members, stops) in enumerate(zip(self._members, self._stops, strict=True)):
             each = np.nan_to_num(np.sum([np.asarray(losses[i], float) for i in members], 0))
             lost = np.add.reduceat(each, stops)[:-1]
             rates.append(np.maximum.accumulate(lost / np.diff(stops) / self._prices[members].sum()))
-            is_deep.append(len(each) - stops[1:] < _FLOOR * (1 - self.aim.target) * len(each))
+            is_deep.append(len(each) - stops[1:] < floor * (1 - self.aim.target) * len(each))
             families.append(np.full(len(lost), family))
         order = np.lexsort((np.concatenate(rates), np.concatenate(is_deep)))
         return np.concatenate(families)[order], np.concatenate(is_deep)[order]
