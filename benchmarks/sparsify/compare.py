@@ -6,6 +6,7 @@ import functools
 import multiprocessing
 import statistics
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from pathlib import Path
 from typing import NamedTuple
 
 import matplotlib.pyplot as plt
@@ -14,8 +15,9 @@ from digits import accuracy
 
 from torch_hjprox import sparsify
 
-from ..measure import seconds, spread, table
+from ..measure import spread, table
 from . import methods, tasks
+from .group_norm import CNN_TRIALS, TRANSFORMER_TRIALS, group_norm
 
 NAMES = {
     methods.dense: "dense",
@@ -23,10 +25,24 @@ NAMES = {
     methods.magnitude: "gradual magnitude pruning",
     methods.pat: "torchao.prototype.pat",
     methods.l1: "L1 in the loss, thresholded",
-    methods.our_channels: "Sparsifier, then shrink",
-    methods.group_norm: "Torch-Pruning's group norm",
+    methods.our_units: "Sparsifier, then shrink",
+    group_norm: "Torch-Pruning's group norm",
 }
 RECIPES = [(recipe,) for recipe in methods.RECIPES]
+L1_STRENGTHS = [(2e-5,), (6e-5,), (2e-4,)]
+# For each task: the epochs, the shares of zeros, the recipes, and the strengths of L1 to try.
+ZEROS = {
+    "lenet": (12, [0.95, 0.98, 0.99], RECIPES, L1_STRENGTHS),
+    "text": (1, [0.9, 0.98], RECIPES[1:2], []),
+    "patches": (5, [0.9, 0.98], RECIPES, L1_STRENGTHS),
+}
+# The same for whole units, with shares of the multiply-adds, and Torch-Pruning's trials.
+UNITS = {
+    "cnn": (1, [0.82], RECIPES, CNN_TRIALS),
+    "crops": (1, [0.5, 0.75], RECIPES, TRANSFORMER_TRIALS),
+    "patches": (5, [0.75, 0.9], RECIPES, CNN_TRIALS),
+    "wikitext": (1, [0.5, 0.75], RECIPES, TRANSFORMER_TRIALS),
+}
 
 
 class Run(NamedTuple):
@@ -53,68 +69,60 @@ def run(name, folder, epochs, method, target, trial, seed):
     return Run(copy.deepcopy(model), trial, *scores)
 
 
-def tune(start, seeds, method, targets, trials):
-    """The best trial on seed 0, and then that trial on the other seeds. Each seed has a target."""
-    tried = [start(method, targets[0], trial, 0) for trial in trials]
+def tune(start, seeds, method, target, trials):
+    """The best trial on seed 0, and then that trial on the other seeds."""
+    tried = [start(method, target, trial, 0) for trial in trials]
     best = max((job.result() for job in tried), key=lambda run: run.validation)
-    rest = [start(method, targets[seed], best.trial, seed) for seed in range(1, seeds)]
+    rest = [start(method, target, best.trial, seed) for seed in range(1, seeds)]
     return [best, *(job.result() for job in rest)]
 
 
-def describe(runs):
-    """The last two cells of a row: the test accuracy over the seeds, and the trial."""
-    return spread([run.test for run in runs], 2), ", ".join(map(str, runs[0].trial))
+def compare(tuned, targets, recipes, rivals, follower, options):
+    """The runs of each method at each target. ``tuned`` is `tune`, bound to a task.
 
-
-def compare_weights(tuned, seeds, targets, recipes, strengths):
-    """Prints a table of each method at each sparsity. ``tuned`` is `tune`, bound to a task."""
-    found = {(methods.dense, 0): tuned(methods.dense, [0] * seeds, recipes)}
-    trials = dict.fromkeys([methods.ours, methods.magnitude, methods.pat], recipes)
-    if strengths:
-        trials[methods.l1] = [(*found[methods.dense, 0][0].trial, s) for s in strengths]
+    The ``rivals`` try each recipe. The ``follower`` takes the dense model's best, and spends its
+    trials on its own ``options``.
+    """
+    found = {(methods.dense, 0): (dense := tuned(methods.dense, 0, recipes))}
+    trials = dict.fromkeys(rivals, recipes)
+    if options:
+        trials[follower] = [(*dense[0].trial, *option) for option in options]
     jobs = [(method, target) for target in targets for method in trials]
     with ThreadPoolExecutor(4) as waiting:  # keeps the workers busy while a tuning ends
-        results = waiting.map(lambda job: tuned(job[0], [job[1]] * seeds, trials[job[0]]), jobs)
+        results = waiting.map(lambda job: tuned(*job, trials[job[0]]), jobs)
         found.update(zip(jobs, results, strict=True))
-    rows = (
-        (NAMES[method], f"{sparsify.report(runs[0].model).sparsity:.2%}", *describe(runs))
-        for (method, _), runs in found.items()
-    )
-    table(["method", "zeros", "test accuracy", "best trial"], rows)
     return found
 
 
-def compare_channels(tuned, seeds, recipes):
-    """Prints a table in which Torch-Pruning gets the multiply-adds that each of our runs has."""
-    example, batch = torch.rand(1, 784), torch.rand(256, 784)
-
-    def costs(runs):
-        return [sparsify.report(run.model, example).multiply_adds for run in runs]
-
-    with ThreadPoolExecutor(2) as waiting:
-        jobs = {methods.dense: 0, methods.our_channels: 0.6}
-        results = waiting.map(lambda method: tuned(method, [jobs[method]] * seeds, recipes), jobs)
-        found = dict(zip(jobs, results, strict=True))
-    dense, ours = found.values()
-    options = [(1e-4, False), (1e-4, True), (1e-3, True)][: len(recipes)]
-    trials = [(*dense[0].trial, *option) for option in options]
-    found[methods.group_norm] = tuned(methods.group_norm, costs(ours), trials)
-
-    @torch.no_grad()
-    def speed_up(run):
-        before, after = seconds([functools.partial(r.model, batch) for r in (dense[0], run)], 25)
-        return before / after
-
+def show(found, title, share):
+    """Prints a table. ``share`` measures how much of a model is gone."""
     rows = (
         (
             NAMES[method],
-            spread([costs(dense)[0] / cost for cost in costs(runs)], 2),
-            spread(list(map(speed_up, runs)), 2),
-            *describe(runs),
+            spread([100 * share(run.model) for run in runs], 2),
+            spread([run.test for run in runs], 2),
+            ", ".join(map(str, runs[0].trial)),
         )
-        for method, runs in found.items()
+        for (method, _), runs in found.items()
     )
-    table(["method", "fewer multiply-adds", "faster", "test accuracy", "best trial"], rows)
+    table(["method", f"{title}, %", "test accuracy", "best trial"], rows)
+
+
+def compare_zeros(tuned, targets, recipes, strengths):
+    rivals = [methods.ours, methods.magnitude, methods.pat]
+    found = compare(tuned, targets, recipes, rivals, methods.l1, strengths)
+    show(found, "zeros", lambda model: sparsify.report(model).sparsity)
+    return found
+
+
+def compare_units(tuned, targets, recipes, options, example):
+    found = compare(tuned, targets, recipes, [methods.our_units], group_norm, options)
+
+    def cost(model):
+        return sparsify.report(model, example).multiply_adds
+
+    dense = cost(found[methods.dense, 0][0].model)
+    show(found, "multiply-adds removed", lambda model: 1 - cost(model) / dense)
     return found
 
 
@@ -142,8 +150,9 @@ def plot(found, path):
 
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", metavar="DIR", help="the folder that holds MNIST/raw")
-    parser.add_argument("--only", choices=["lenet", "text", "patches", "cnn"])
+    parser.add_argument("--data", metavar="DIR", help="holds MNIST/raw and wikitext-2")
+    parser.add_argument("--only", choices=ZEROS | UNITS, help="one task")
+    parser.add_argument("--part", choices=["zeros", "units"], help="one half of the comparison")
     parser.add_argument("--figure", default="sparsity.png")
     parser.add_argument("--workers", type=int, default=2, help="processes, of one thread each")
     parser.add_argument("--quick", action="store_true", help="one epoch, seed, target and trial")
@@ -154,23 +163,25 @@ def main(argv=None):
     if args.workers > 1:
         pool = ProcessPoolExecutor(args.workers, spawn, start_worker)
 
-    def tuner(name, epochs):
-        epochs = 1 if args.quick else epochs
-        print(f"{name}, {epochs} epochs\n", flush=True)
-        start = functools.partial(pool.submit, run, name, args.data, epochs)
-        return functools.partial(tune, start, seeds)
+    def chosen(part, settings):
+        """Yields each task that was asked for, its tuner, and its lists of settings."""
+        for name, (epochs, *lists) in settings.items():
+            if args.part not in (None, part) or args.only not in (None, name):
+                continue
+            if name == "wikitext" and not Path(args.data or "", "wikitext-2").is_dir():
+                print("Skipping wikitext: --data must hold wikitext-2/valid.txt and test.txt.\n")
+                continue
+            epochs = 1 if args.quick else epochs
+            print(f"{name}, {part}, {epochs} epochs\n", flush=True)
+            start = functools.partial(pool.submit, run, name, args.data, epochs)
+            yield name, functools.partial(tune, start, seeds), [each[:count] for each in lists]
 
     with pool:
-        trials = RECIPES[:count], [2e-5, 6e-5, 2e-4][:count]
-        if args.only in (None, "lenet"):
-            grid = [0.95, 0.98, 0.99][:count], *trials
-            found["lenet"] = compare_weights(tuner("lenet", 12), seeds, *grid)
-            plot(found["lenet"], args.figure)
-        if args.only in (None, "text"):
-            found["text"] = compare_weights(tuner("text", 1), seeds, [0.9], RECIPES[1:2], [])
-        if args.only in (None, "patches"):
-            grid = [0.9, 0.98][:count], *trials
-            found["patches"] = compare_weights(tuner("patches", 5), seeds, *grid)
-        if args.only in (None, "cnn"):
-            found["cnn"] = compare_channels(tuner("cnn", 3), seeds, RECIPES[:count])
+        for name, tuned, lists in chosen("zeros", ZEROS):
+            found[name, "zeros"] = compare_zeros(tuned, *lists)
+            if name == "lenet":
+                plot(found[name, "zeros"], args.figure)
+        for name, tuned, lists in chosen("units", UNITS):
+            example = tasks.load(name, args.data).train[0][:1]
+            found[name, "units"] = compare_units(tuned, *lists, example)
     return found

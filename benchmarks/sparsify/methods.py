@@ -1,12 +1,13 @@
 """Ways to train a sparse network. Each trains ``model`` in place, or returns a smaller one."""
 
 import torch
-import torch_pruning as tp
 from networks import count_steps, train, training
 from torchao.prototype.pat.optim import PruneOptimizer
 
 import torch_hjprox as hj
 from torch_hjprox import sparsify
+
+from .models import attention_layers
 
 FINAL = 0.8  # the share of the steps after which the zeros are fixed
 # For each recipe: torch's optimizer, ours that stands in for it, and their shared settings.
@@ -39,9 +40,13 @@ def ours(model, data, epochs, target, recipe, **options):
     train(model, optimizer, *data, epochs)
 
 
-def our_channels(model, data, epochs, target, recipe):
-    ours(model, data, epochs, target, recipe, structure="channels", example_inputs=data[0][:1])
-    return sparsify.shrink(model, data[0][:1])
+def our_units(model, data, epochs, target, recipe):
+    """Removes a share of the multiply-adds, by channels and by heads if there are any."""
+    example = data[0][:1]
+    structure = ("channels", "heads") if attention_layers(model) else "channels"
+    options = {"structure": structure, "measure": "multiply_adds", "example_inputs": example}
+    ours(model, data, epochs, target, recipe, **options)
+    return sparsify.shrink(model, example)
 
 
 class Masks:
@@ -97,26 +102,3 @@ def pat(model, data, epochs, target, recipe):
     steps = count_steps(data[0], epochs)
     optimizer = PruneOptimizer(base, 1 + steps // 20, healing_start_step=round(FINAL * steps))
     train(model, optimizer, *data, epochs)
-
-
-def group_norm(model, data, epochs, multiply_adds, recipe, strength, globally):
-    """A third of the epochs under Torch-Pruning's regularizer, its pruning, and fine-tuning."""
-    example, first_epochs = data[0][:1], max(1, epochs // 3)
-    importance = tp.importance.GroupMagnitudeImportance(p=2)
-    pruner = tp.pruner.GroupNormPruner(
-        model,
-        example,
-        importance,
-        reg=strength,
-        global_pruning=globally,
-        pruning_ratio=1.0,
-        max_pruning_ratio=0.9,
-        iterative_steps=400,
-        ignored_layers=[model.head],
-    )
-    for _ in training(model, torch_optimizer(model.parameters(), recipe), *data, first_epochs):
-        pruner.regularize(model)
-    while sparsify.report(model, example).multiply_adds > multiply_adds:
-        pruner.step()
-    model.to(memory_format=torch.channels_last)
-    train(model, torch_optimizer(model.parameters(), recipe), *data, max(1, epochs - first_epochs))

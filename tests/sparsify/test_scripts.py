@@ -92,14 +92,26 @@ def test_every_method_of_the_comparison_meets_its_budget(tmp_path, monkeypatch):
 
     monkeypatch.setattr(tasks, "load_digits", few_digits)
     monkeypatch.setattr(tasks, "load", few)
-    monkeypatch.setattr(compare, "seconds", lambda jobs, rounds: [1.0] * len(jobs))
-    found = compare.main(["--quick", "--workers", "1", "--figure", str(tmp_path / "a.png")])
+    (tmp_path / "wikitext-2").mkdir()
+    for name in ("valid.txt", "test.txt"):
+        (tmp_path / "wikitext-2" / name).write_text("Any text will do. " * 3500)
+    options = ["--data", str(tmp_path), "--figure", str(tmp_path / "a.png")]
+    found = compare.main(["--quick", "--workers", "1", *options])
     for task, methods in {"lenet": 5, "text": 4, "patches": 5}.items():
-        assert len(found[task]) == methods
-        for (_, target), (run,) in found[task].items():
+        assert len(found[task, "zeros"]) == methods
+        for (_, target), (run,) in found[task, "zeros"].items():
             assert compare.sparsify.report(run.model).sparsity == pytest.approx(target, abs=1e-3)
-    dense, ours, theirs = (
-        compare.sparsify.report(run.model, torch.ones(1, 784)).multiply_adds
-        for (run,) in found["cnn"].values()
-    )
-    assert 0.8 * ours < theirs <= ours < dense / 2
+    for task, (_, (target, *_), *_) in compare.UNITS.items():
+        example = few(task, str(tmp_path)).train[0][:1]
+        dense, ours, theirs = (
+            compare.sparsify.report(run.model, example).multiply_adds
+            for (run,) in found[task, "units"].values()
+        )
+        assert [ours / dense, theirs / dense] == pytest.approx([1 - target] * 2, abs=0.02)
+
+
+def test_no_layer_of_a_mobilenet_collapses():
+    from benchmarks.sparsify import collapse
+
+    (_, ours, *_), (_, halved, *_) = collapse.main(["--steps", "4", "--seeds", "1"])
+    assert ours > halved / 2
