@@ -9,8 +9,8 @@ from torch import Tensor, nn
 from . import layers
 from .copying import hollow_copy
 from .loading import fit_to
+from .messages import listed
 from .probe import Probe
-from .selection import listed
 from .tape import Tape
 
 

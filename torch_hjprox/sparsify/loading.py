@@ -16,9 +16,9 @@ from torch import Tensor, nn
 from . import layers
 from .configs import update_configs
 from .copying import hollow_copy
+from .messages import listed
 from .probe import check_model
 from .reparametrizations import computed_names, fold
-from .selection import listed
 from .units import resize
 
 Model = TypeVar("Model", bound=nn.Module)
@@ -119,9 +119,11 @@ def _check_outputs(model: nn.Module, resized: nn.Module) -> None:
         return
     before, after = (shapes[name][layers.unit_dim(last)] for shapes in (old, new))
     others = (key for key in old.keys() & new.keys() if key != name and len(old[key]) > 1)
-    changes = (pair for key in others for pair in zip(old[key], new[key], strict=True))
-    if after < before and not any(
-        a - b == before - after or a * after == b * before for a, b in changes
+    changes = [pair for key in others for pair in zip(old[key], new[key], strict=True)]
+    if (
+        changes
+        and after < before
+        and not any(a - b == before - after or a * after == b * before for a, b in changes)
     ):
         warnings.warn(
             f"The checkpoint's {name} has {after} outputs, where the model has {before}. shrink "

@@ -19,7 +19,7 @@ def plot_patterns(titles: Sequence[str], matrices: Sequence[Tensor]) -> Figure:
     """Draws a panel for each matrix of booleans, dark where they are true."""
     columns = min(len(titles), 4)
     rows = math.ceil(len(titles) / columns)
-    figure = _figure(3 * columns, 2.4 * rows)
+    figure = new_figure(3 * columns, 2.4 * rows)
     for i, (title, matrix) in enumerate(zip(titles, matrices, strict=True), 1):
         size = min(matrix.shape[0], _MOST_PIXELS), min(matrix.shape[1], _MOST_PIXELS)
         shares = torch.nn.functional.adaptive_avg_pool2d(matrix[None].cpu().float(), size)[0]
@@ -36,7 +36,7 @@ def plot_path(
     strengths: Sequence[float], zeros: Sequence[float], scores: Sequence[float]
 ) -> Figure:
     """Draws scores against sparsity, with each point's strength beside it."""
-    figure = _figure(6, 4)
+    figure = new_figure(6, 4)
     axes = figure.add_subplot(xlabel="zeros among the weights", ylabel="score")
     axes.plot(zeros, scores, "o-")
     for strength, *point in zip(strengths, zeros, scores, strict=True):
@@ -47,7 +47,8 @@ def plot_path(
     return figure
 
 
-def _figure(width: float, height: float) -> Any:
+def new_figure(width: float, height: float) -> Any:
+    """Returns an empty figure of so many inches, or says how to get matplotlib."""
     try:
         import matplotlib.pyplot as plt
     except ImportError as error:

@@ -14,9 +14,9 @@ from torch import Tensor, nn
 
 from . import sharding
 from .costs import Costs
+from .messages import listed, table
 from .plots import plot_patterns
 from .probe import Probe, check_model
-from .selection import listed
 from .tape import Tape
 from .timing import Speedup, time_beside
 from .units import UnitGraph, find_units
@@ -97,18 +97,13 @@ class Report:
                 *(f"{n:,}" for n in counts if n is not None),
             ]
 
-        table = [
+        rows = [
             ["layer", "shape", "zeros", "dead units", "parameters", "multiply-adds"],
             *(cells(r.name, "×".join(map(str, r.shape)), r.dead_units, r) for r in self.layers),
             cells("whole model", "", sum(row.dead_units for row in self.layers), self),
         ]
-        # Without examples the rows are a cell short, and zip then drops the last heading too.
-        widths = [max(map(len, column)) for column in zip(*table, strict=False)]
-        lines = [
-            "  ".join([name.ljust(widths[0]), *map(str.rjust, rest, widths[1:])])
-            for name, *rest in table
-        ]
-        return "\n".join([*self._summary(), *lines])
+        # Without examples the rows are a cell short, which drops the last heading too.
+        return "\n".join([*self._summary(), table(rows)])
 
     def _summary(self) -> Iterator[str]:
         if (times := self.speedup) is not None:

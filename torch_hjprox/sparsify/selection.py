@@ -13,6 +13,7 @@ from torch.utils._pytree import tree_map_only
 
 from . import layers
 from .costs import Costs
+from .messages import staying
 from .probe import Probe
 from .structures import SingleWeights, Structure, TwoOfFour
 from .tape import Tape
@@ -133,14 +134,14 @@ class Selection:
 
     def announce(self, *, mid_run: bool) -> None:
         """Warns, once each, of weights that are left out and of a target that is out of reach."""
-        by_reason: dict[str, list[str]] = {}
-        for name, why in self.skipped.items():
-            is_expected = why in _UNSURPRISING or name in self._expected
-            if not is_expected and (name, why) not in self._announced:
-                by_reason.setdefault(why, []).append(name)
-        stay = "stay as they are" if mid_run else "stay dense"
-        lines = [f"These {stay}, each because {why}: {listed(n)}." for why, n in by_reason.items()]
-        for message in (*self._notices, "\n".join(lines)):
+        news = {
+            name: why
+            for name, why in self.skipped.items()
+            if not (
+                why in _UNSURPRISING or name in self._expected or (name, why) in self._announced
+            )
+        }
+        for message in (*self._notices, staying(news, "as they are" if mid_run else "dense")):
             if message and message not in self._announced:
                 warnings.warn(message, stacklevel=3)
         self._announced.update(self._notices, self.skipped.items())
@@ -270,12 +271,6 @@ class ModelSelection(Selection):
         budget = Budget.plan(self._traced["graph"], choice.sets, self._aim)
         self._notices += budget.notices
         return WholeUnits(self.model, choice.sets, budget, trained)
-
-
-def listed(names: list[str], most: int = 8) -> str:
-    """Joins names for a message, without letting a large model fill the screen."""
-    more = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(names[:most]) + more
 
 
 def _reason_to_skip(

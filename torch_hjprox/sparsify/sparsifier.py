@@ -27,9 +27,10 @@ from ..optim import (
 from ..regularizers import MCP, Penalty
 from . import sharding
 from .masks import check_any_optimizer
+from .messages import listed, with_reasons
 from .probe import check_model
 from .saving import ShardedBuffers, Sidecar
-from .selection import ModelSelection, Selection, listed
+from .selection import ModelSelection, Selection
 from .sharding import local
 from .shrinkage import Shrinkage
 from .steering import States, Steering, memory_of
@@ -424,8 +425,4 @@ def _log_unfinished_runs() -> None:
 
 def _nothing_to_sparsify(kinds: Sequence[str], skipped: dict[str, str]) -> ValueError:
     what = f"no {' or '.join(kinds)} that can be removed" if kinds else "no weight to choose"
-    reasons = [f"{name.removesuffix('.weight')}: {why}." for name, why in skipped.items()]
-    reasons[12:] = [f"... and {len(reasons) - 12} more."] * (len(reasons) > 12)
-    return ValueError(
-        "\n  ".join([f"There is nothing to sparsify: the model has {what}.", *reasons])
-    )
+    return ValueError(with_reasons(f"There is nothing to sparsify: the model has {what}.", skipped))

@@ -59,6 +59,7 @@ def test_too_few_samples_work_and_warn():
     assert distance(model, dense, correlated(200, 16)) < 0.5
 
 
+@pytest.mark.filterwarnings("ignore:The batches are all zeros")
 def test_batches_with_no_variation_work():
     dense, x = mlp(8, 8, 2), torch.zeros(20, 8)
     model, report = pruned(dense, [x])

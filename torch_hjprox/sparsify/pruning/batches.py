@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -28,6 +29,8 @@ class Batch:
         real: Marks the positions that are not padding, as (sequences, positions), if any are.
         real_in_decoder: The same for a decoder's own sequences.
         decoder_inputs: The names of the arguments that hold those sequences.
+        positions_first: Whether the model's attention has positions before sequences, as torch's
+            does by default. A square mask does not show that.
     """
 
     number: int
@@ -37,6 +40,12 @@ class Batch:
     real: Tensor | None
     real_in_decoder: Tensor | None
     decoder_inputs: tuple[str, ...]
+    positions_first: bool
+
+    @property
+    def tensors(self) -> list[Tensor]:
+        """The tensors among the arguments."""
+        return [x for x in tree_leaves(self.given) if isinstance(x, Tensor)]
 
 
 def read_batches(model: nn.Module, batches: Iterable[Any]) -> list[Batch]:
@@ -49,13 +58,19 @@ def read_batches(model: nn.Module, batches: Iterable[Any]) -> list[Batch]:
     found = [_read(model, number, batch) for number, batch in enumerate(batches)]
     if not found:
         raise ValueError("batches is empty. Pass a few batches of typical inputs.")
+    if not any(x.any() for batch in found for x in batch.tensors):
+        warnings.warn(
+            "The batches are all zeros, and the layers are fitted to them. Pass real inputs.",
+            stacklevel=3,
+        )
     return found
 
 
 def _read(model: nn.Module, number: int, batch: Any) -> Batch:
     device = next(model.parameters()).device
     batch = dict(batch) if isinstance(batch, Mapping) else batch
-    batch = tree_map_only(Tensor, lambda x: x.detach().to(device), batch)
+    # Copies, since a generator may fill one buffer again and again.
+    batch = tree_map_only(Tensor, lambda x: x.detach().to(device, copy=True), batch)
     args, kwargs = as_arguments(batch)
     signature = inspect.signature(model.forward)
     try:
@@ -75,7 +90,9 @@ def _read(model: nn.Module, number: int, batch: Any) -> Batch:
         if name.endswith(("attention_mask", "padding_mask")) and getattr(mask, "ndim", 0) == 2
     }
     decoder_inputs = tuple(name for name in named if name.startswith(_DECODER_PREFIXES))
-    return Batch(number, batch, args, kwargs, masks.get(False), masks.get(True), decoder_inputs)
+    layouts = {m.batch_first for m in model.modules() if isinstance(m, nn.MultiheadAttention)}
+    real = masks.get(False), masks.get(True)
+    return Batch(number, batch, args, kwargs, *real, decoder_inputs, layouts == {False})
 
 
 def _real_positions(name: str, mask: Tensor) -> Tensor | None:

@@ -19,7 +19,7 @@ from .batches import Batch
 from .products import Product, as_product
 
 _QUERIES = {"__get__", "size", "dim", "numel", "stride", "is_floating_point", "__len__"}
-_ROUTERS = {"topk", "argmax", "sort", "argsort"}
+ROUTERS = {"topk", "argmax", "sort", "argsort"}
 
 # This function hands itself to a mode whole, which would hide its products. The copy does not.
 _attention = types.FunctionType(
@@ -39,7 +39,8 @@ class Call:
         kwargs: Its keyword arguments.
         product: The call as a product with a weight, if it can be one.
         real: The mask of the sequences that its first argument comes from, if they are padded.
-        in_attention: Whether it is inside ``nn.MultiheadAttention``, where positions come first.
+        is_transposed: Whether it is inside an ``nn.MultiheadAttention`` that has swapped the
+            sequences and the positions of the model's activations.
         after_routing: Whether the model has ranked activations, as to pick experts. Two models
             may then hold different samples in the same place.
     """
@@ -49,7 +50,7 @@ class Call:
     kwargs: dict[str, Any]
     product: Product | None
     real: Tensor | None
-    in_attention: bool
+    is_transposed: bool
     after_routing: bool
 
     def make(self) -> Any:
@@ -58,16 +59,16 @@ class Call:
 
     def real_samples(self, shape: tuple[int, ...]) -> Tensor | None:
         """Returns the flat indices of the samples that are not padding, or None for all."""
-        return real_samples(self.real, shape, positions_first=self.in_attention)
+        return real_samples(self.real, shape, is_transposed=self.is_transposed)
 
 
 def real_samples(
-    real: Tensor | None, shape: tuple[int, ...], *, positions_first: bool = False
+    real: Tensor | None, shape: tuple[int, ...], *, is_transposed: bool = False
 ) -> Tensor | None:
     """Returns the flat indices that a mask marks among samples of some shape, if it fits them."""
     if real is None:
         return None
-    for mask in (real.T,) if positions_first else (real, real.T):
+    for mask in (real.T,) if is_transposed else (real, real.T):
         if shape == (mask.numel(),):
             return mask.flatten().nonzero()[:, 0]
         if shape[:2] == mask.shape:
@@ -96,9 +97,10 @@ class Interceptor(TorchFunctionMode):
             return self._model(*args, **kwargs)
 
     def mask_of(self, tensor: Any) -> Tensor | None:
-        """Returns the mask of the sequences that a tensor comes from."""
+        """Returns the mask of the sequences that a tensor comes from, in the model's layout."""
         in_decoder = isinstance(tensor, Tensor) and tensor in self._from_decoder
-        return self._batch.real_in_decoder if in_decoder else self._batch.real
+        real = self._batch.real_in_decoder if in_decoder else self._batch.real
+        return real.T if real is not None and self._batch.positions_first else real
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs, name = kwargs or {}, getattr(func, "__name__", "")
@@ -109,10 +111,11 @@ class Interceptor(TorchFunctionMode):
         tensors = [x for x in tree_leaves((args, kwargs)) if isinstance(x, Tensor)]
         if not tensors:
             return func(*args, **kwargs)
-        self._after_routing |= name in _ROUTERS and tensors[0].is_floating_point()
+        self._after_routing |= name in ROUTERS and tensors[0].is_floating_point()
         product = as_product(func, args, kwargs)
         real = self.mask_of(product.input if product else tensors[0])
-        call = Call(func, args, kwargs, product, real, self._in_attention, self._after_routing)
+        is_transposed = self._in_attention and not self._batch.positions_first
+        call = Call(func, args, kwargs, product, real, is_transposed, self._after_routing)
         result = self._handle(call)
         if self._from_decoder and any(x in self._from_decoder for x in tensors):
             self._mark(args[0] if name == "__setitem__" else result)

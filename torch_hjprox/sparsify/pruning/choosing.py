@@ -7,7 +7,7 @@ import warnings
 from torch import Tensor, nn
 
 from .. import layers
-from ..selection import listed
+from ..messages import staying, with_reasons
 from ..units import EXCLUDED
 from ..weights import Weight, find_weights
 from .survey import Site, Survey
@@ -42,7 +42,9 @@ class Candidates:
         coverage, found = survey.coverage(), []
         for weight in (w for w in self._weights if self.names.get(w.sources[0]) == w.name):
             param = weight.sources[0]
-            if not coverage[param]:
+            if param in survey.entangled:
+                self.skipped[weight.name] = "the model also uses it transposed, or in other parts"
+            elif not coverage[param]:
                 is_table = weight.is_bare and len(param) == 1  # as of a ViT's positions
                 why = "no linear layer or convolution multiplied by it on these batches"
                 self.skipped[weight.name] = _NO_LAYER if is_table else why
@@ -59,19 +61,13 @@ class Candidates:
 
 def nothing_to_prune(skipped: dict[str, str]) -> ValueError:
     """Returns the error for a model in which every weight is left out."""
-    reasons = [f"{name.removesuffix('.weight')}: {why}." for name, why in skipped.items()]
-    return ValueError("\n  ".join(["There is nothing to prune in the model.", *reasons]))
+    return ValueError(with_reasons("There is nothing to prune in the model.", skipped))
 
 
 def announce(skipped: dict[str, str]) -> None:
     """Warns of the weights that a user might not expect to be left out."""
-    by_reason: dict[str, list[str]] = {}
-    for name, why in skipped.items():
-        if why not in _UNSURPRISING:
-            by_reason.setdefault(why, []).append(name)
-    lines = [f"These stay dense, each because {why}: {listed(n)}." for why, n in by_reason.items()]
-    if lines:
-        warnings.warn("\n".join(lines), stacklevel=4)
+    if message := staying({name: why for name, why in skipped.items() if why not in _UNSURPRISING}):
+        warnings.warn(message, stacklevel=4)
 
 
 def _reason_to_skip(weight: Weight, excluded: set[Tensor], tables: set[Tensor]) -> str | None:

@@ -13,8 +13,9 @@ from torch import Tensor, nn
 
 from ..._core import real, without_autocast, working_dtype
 from ...regularizers import Penalty
+from ..messages import listed
 from ..probe import check_model
-from ..selection import Exclusions, check_structure, listed
+from ..selection import Exclusions, check_structure
 from ..units import Aim
 from ..weights import find_weights
 from .backup import Backup
@@ -58,7 +59,8 @@ def prune(
         structure: ``"weights"`` or ``"2:4"``. Or whole units, for `shrink` to cut out:
             ``"channels"`` (or neurons), attention ``"heads"``, or ``("channels", "heads")``.
         measure: For whole units, what ``target`` is a fraction of: the ``"count"`` of those that
-            can go, or the whole model's ``"parameters"`` or ``"multiply_adds"`` on the first batch.
+            can go, or the whole model's ``"parameters"`` or ``"multiply_adds"``, which are
+            counted on the largest batch.
         round_to: For whole units, each width that is cut ends at a multiple of this.
         uniform: For whole units, whether the model's repeated blocks keep one shape.
         exclude: Modules, their classes, parameters or names (``*`` matches anything) to leave
@@ -133,7 +135,7 @@ class _Job:
         sparsifying: Sparsifying | None,
         backup: Backup,
     ) -> tuple[Results, dict[str, str]]:
-        model, graph = self._model, trace(self._model, self._batches[0])
+        model, graph = self._model, trace(self._model, self._batches)
         sets = choose_sets(model, graph, kinds, excluded, candidates.names).sets
         readers = {place.parameter(model) for units in sets for place in units.readers}
         names = {param: name for param, name in candidates.names.items() if param in readers}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import collections
+import contextlib
 import math
 import warnings
 from collections.abc import Collection, Iterator
@@ -16,9 +17,11 @@ from ..._prox import WarmState
 from .. import layers
 from ..probe import Probe
 from ..structures import TINY, Scores
+from ..tape import Tape
 from ..units import Aim, Budget, Choice, Place, UnitGraph, UnitSet, find_units
 from .backup import Backup
 from .batches import Batch
+from .calls import ROUTERS
 from .elimination import losses_in_order, refit
 from .fitting import LeastSquares
 from .penalties import Sparsifying
@@ -26,14 +29,15 @@ from .survey import Site
 from .sweep import Sweep
 
 
-def trace(model: nn.Module, batch: Batch) -> UnitGraph:
-    """Finds a model's units, on two samples of a batch if the model takes them alone."""
-    inputs = batch.given
-    try:
+def trace(model: nn.Module, batches: list[Batch]) -> UnitGraph:
+    """Finds a model's units on the largest batch. Two samples of it will do, if none are routed."""
+    inputs = max(batches, key=lambda batch: sum(x.numel() for x in batch.tensors)).given
+    with contextlib.suppress(ValueError):
         probe = Probe(model, tree_map_only(Tensor, lambda x: x[:2] if x.ndim else x, inputs))
-    except ValueError:
-        probe = Probe(model, inputs)
-    return find_units(probe)
+        tape = Tape(probe)
+        if not any(step.name in ROUTERS for step in tape.steps):
+            return find_units(probe, tape)
+    return find_units(Probe(model, inputs))
 
 
 def choose_sets(
@@ -48,7 +52,9 @@ def choose_sets(
     def objection(units: UnitSet) -> str | None:
         if all(reader.parameter(model) in fittable for reader in units.readers):
             return None
-        return f"what reads its {units.kind} is not a plain linear layer or convolution"
+        return (
+            f"what reads its {units.kind} is not a plain linear layer or convolution with one use"
+        )
 
     return Choice(model, graph, kinds, excluded, objection)
 

@@ -6,7 +6,8 @@ import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
-from ..plots import _figure
+from ..messages import table
+from ..plots import new_figure
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -52,7 +53,7 @@ class PruneReport:
 
     def plot(self) -> Figure:
         """Draws each layer's zeros and error. It needs matplotlib."""
-        figure = _figure(8, 1 + 0.2 * len(self.layers))
+        figure = new_figure(8, 1 + 0.2 * len(self.layers))
         names = [layer.name.removesuffix(".weight") for layer in self.layers]
         panels = {"zeros": "sparsity", "error at the output": "error"}
         for axes, label in zip(figure.subplots(1, 2, sharey=True), panels, strict=True):
@@ -63,12 +64,8 @@ class PruneReport:
         return figure
 
     def __repr__(self) -> str:
-        table = [["layer", "shape", "zeros", "error", "samples"]]
+        rows = [["layer", "shape", "zeros", "error", "samples"]]
         for name, shape, sparsity, error, samples in self.layers:
             sizes = "×".join(map(str, shape))
-            table.append([name, sizes, f"{sparsity:.2%}", f"{error:.2%}", f"{samples:,}"])
-        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-        return "\n".join(
-            "  ".join([name.ljust(widths[0]), *map(str.rjust, rest, widths[1:])])
-            for name, *rest in table
-        )
+            rows.append([name, sizes, f"{sparsity:.2%}", f"{error:.2%}", f"{samples:,}"])
+        return table(rows)

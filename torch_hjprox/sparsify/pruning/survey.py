@@ -81,6 +81,8 @@ class Survey:
     Attributes:
         sites: By `key_of` their weights.
         order: The keys of the sites and of BatchNorms' running means, as the model uses them.
+        entangled: The parameters that are used as two different matrices, as by a tied autoencoder.
+            A fit to one use would spoil the other, so they have no sites.
     """
 
     def __init__(
@@ -92,6 +94,7 @@ class Survey:
     ) -> None:
         self.sites: dict[Hashable, Site] = {}
         self.order: list[Hashable] = []
+        self.entangled: set[Tensor] = set()
         self._names, self._num_batches = names, len(batches)
         self._chosen, self._all = _ByAddress(names), _ByAddress(model.parameters())
         self._reused: set[Hashable] = set()
@@ -103,6 +106,9 @@ class Survey:
             self._run(model, batch)
             done += 1
             tick()
+        for key in [key for key, site in self.sites.items() if site.param in self.entangled]:
+            del self.sites[key]
+            self.order.remove(key)
         biases = collections.Counter(
             key_of(s.bias) for s in self.sites.values() if s.bias is not None
         )
@@ -123,7 +129,7 @@ class Survey:
     def _has_enough(self) -> bool:
         counts, coverage = sorted(s.count for s in self.sites.values()), self.coverage()
         has_seen_all = all(coverage[param] == param.numel() for param in self._names)
-        return has_seen_all and counts[len(counts) // 2] >= _FEWEST_SAMPLES
+        return has_seen_all and (not counts or counts[len(counts) // 2] >= _FEWEST_SAMPLES)
 
     def _run(self, model: nn.Module, batch: Batch) -> None:
         anchor = torch.zeros((), device="cpu", requires_grad=True)  # all the gradients lead here
@@ -176,6 +182,7 @@ class Survey:
         if (key := key_of(weight)) not in self.sites:
             others = [site.weight for site in self.sites.values() if site.param is param]
             if others and _overlaps(weight, others):
+                self.entangled.add(param)
                 return None
             bias = None if bias is None or self._all.find(bias) is None else bias.detach()
             self.sites[key] = Site(self._names[param], param, weight, bias, product.layout)

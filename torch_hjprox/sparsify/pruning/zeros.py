@@ -33,12 +33,14 @@ class Zeros:
             self._counts = _counts(shares, round(target * sum(s.weight.numel() for s in sites)))
 
     def fit(self, site: Site, problem: LeastSquares) -> Tensor:
-        """Returns a site's new weight, as matrices."""
+        """Returns a site's new weight, as matrices. Units that were dead stay so."""
         like = problem.best
-        if site not in self._counts:
-            return self._sparsifying.fit(site, problem, TwoOfFour({like: 2}))
-        pattern = SingleWeights([like], self._counts[site] / like.numel(), spared=1)
-        return self._sparsifying.fit(site, problem, pattern)
+        pattern: TwoOfFour | SingleWeights = TwoOfFour({like: 2})
+        if site in self._counts:
+            pattern = SingleWeights([like], self._counts[site] / like.numel(), spared=1)
+        nonzero = site.layout.matrices(site.weight) != 0
+        is_alive = nonzero.any(1, keepdim=True) & nonzero.any(2, keepdim=True)
+        return self._sparsifying.fit(site, problem, pattern).where(is_alive, 0)
 
 
 def _uneven_shares(sites: list[Site], target: float) -> dict[Site, float]:

@@ -44,7 +44,9 @@ class UnitGraph(NamedTuple):
         """Returns why `sets_made_by` has nothing for a weight."""
         if not weight.is_bare and weight.shape[layers.unit_dim(weight.layer)] == 1:
             return "its one unit is all that the layer has"
-        return "the examples do not use it as a layer, so it will not be cut to fit its inputs either"
+        return (
+            "the examples do not use it as a layer, so it will not be cut to fit its inputs either"
+        )
 
 
 def find_units(probe: Probe, tape: Tape | None = None) -> UnitGraph:
