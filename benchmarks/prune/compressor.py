@@ -1,6 +1,7 @@
 """SparseGPT and Wanda, from llmcompressor 0.14, which is the last release to have them."""
 
 import functools
+import math
 
 import torch
 from torch import nn
@@ -18,6 +19,20 @@ def with_linear_layers(model):
             linear.weight.data, linear.bias = layer.weight.data.T.contiguous(), layer.bias
             model.set_submodule(name, linear)
     return model
+
+
+class _Unfolded(nn.Module):
+    """A convolution of square images, as a linear layer. llmcompressor fails on ``nn.Conv2d``."""
+
+    def __init__(self, conv):
+        super().__init__()
+        self.unfold = nn.Unfold(conv.kernel_size, conv.dilation, conv.padding, conv.stride)
+        self.linear = nn.Linear(conv.weight[0].numel(), conv.out_channels)
+        self.linear.weight.data, self.linear.bias = conv.weight.data.flatten(1), conv.bias
+
+    def forward(self, x):
+        y = self.linear(self.unfold(x).mT).mT
+        return y.unflatten(2, (math.isqrt(y.shape[2]), -1))
 
 
 def _run(modifier_name, task, model, row, **options):
@@ -50,6 +65,8 @@ def _run(modifier_name, task, model, row, **options):
 @torch.no_grad()
 def _layer_by_layer(modifier, task, model):
     """``oneshot`` takes only Hugging Face models, so drive the modifier, a stage at a time."""
+    for name, conv in task.layers(model).items():
+        model.set_submodule(name, _Unfolded(conv))
     stages = {}
     for name, layer in task.layers(model).items():
         stages.setdefault(name.split(".")[0], {})[name] = layer
