@@ -12,7 +12,6 @@ from .tasks import TASKS
 METHODS = {
     "ours": ours.prune,
     "sparsegpt": compressor.sparsegpt,
-    "sparsegpt-owl": compressor.sparsegpt_owl,
     "wanda": compressor.wanda,
     "torch-pruning-magnitude": dependency_graph.by_magnitude,
     "torch-pruning-taylor": dependency_graph.by_taylor,

@@ -35,7 +35,7 @@ class _Unfolded(nn.Module):
         return y.unflatten(2, (math.isqrt(y.shape[2]), -1))
 
 
-def _run(modifier_name, task, model, row, **options):
+def _run(modifier_name, task, model, row):
     from llmcompressor.modifiers import pruning
 
     sparsity, pattern = ROWS[row]
@@ -51,7 +51,6 @@ def _run(modifier_name, task, model, row, **options):
         mask_structure=pattern,
         targets=model._no_split_modules,
         ignore=["re:.*lm_head"],
-        **options,
     )
     oneshot(
         model=with_linear_layers(model),
@@ -88,5 +87,3 @@ def _layer_by_layer(modifier, task, model):
 
 sparsegpt = functools.partial(_run, "SparseGPTModifier")
 wanda = functools.partial(_run, "WandaPruningModifier")
-# With uneven budgets, by OWL.
-sparsegpt_owl = functools.partial(sparsegpt, sparsity_profile="owl", owl_m=5, owl_lmbda=0.08)
