@@ -27,6 +27,8 @@ def unused_tensors(probe: Probe) -> dict[str, set[int]]:
         for name, x in own.items():
             if not (isinstance(x, Tensor) and x.is_floating_point() and x.ndim > 1) or tape.uses(x):
                 continue
+            if x.squeeze().ndim < 2 and not layers.has_known_weight(module, name):
+                continue  # a token, such as a ViT's mask token
             sizes, parent = set(x.shape), prefix.rpartition(".")[0]
             if layers.has_known_weight(module, name):
                 width = x.shape[layers.input_dim(module)]

@@ -82,3 +82,12 @@ def test_experts_that_two_samples_would_miss_lose_their_share(batches):
     model = Net(routed, experts=nn.ModuleList(mlp(8, 32, 8) for _ in range(4)))
     prune(model, batches, target=0.3, structure="channels", measure="multiply_adds")
     assert work(shrink(model, batches[0])) / work(model) == pytest.approx(0.7, abs=0.02)
+
+
+def test_attention_is_counted_at_its_full_length_when_positions_come_first(batches):
+    model, given = nn.TransformerEncoderLayer(8, 4, 64), [x.view(32, 4, 8) for x in batches]
+    prune(model, given, target=0.3, structure="channels", measure="multiply_adds")
+    small = shrink(model, given[0])
+    neurons, attention = 2 * 8, 4 * 8 * 8 + 2 * 32 * 8  # multiply-adds for each token
+    left = (attention + neurons * small.linear1.out_features) / (attention + neurons * 64)
+    assert left == pytest.approx(0.7, abs=0.02)

@@ -31,13 +31,16 @@ from .sweep import Sweep
 
 def trace(model: nn.Module, batches: list[Batch]) -> UnitGraph:
     """Finds a model's units on the largest batch. Two samples of it will do, if none are routed."""
-    inputs = max(batches, key=lambda batch: sum(x.numel() for x in batch.tensors)).given
-    with contextlib.suppress(ValueError):
-        probe = Probe(model, tree_map_only(Tensor, lambda x: x[:2] if x.ndim else x, inputs))
-        tape = Tape(probe)
-        if not any(step.name in ROUTERS for step in tape.steps):
-            return find_units(probe, tape)
-    return find_units(Probe(model, inputs))
+    batch = max(batches, key=lambda batch: sum(x.numel() for x in batch.tensors))
+    if len({len(x) for x in batch.tensors if x.ndim}) == 1 and not batch.positions_first:
+        with contextlib.suppress(ValueError):
+            probe = Probe(
+                model, tree_map_only(Tensor, lambda x: x[:2] if x.ndim else x, batch.given)
+            )
+            tape = Tape(probe)
+            if not any(step.name in ROUTERS for step in tape.steps):
+                return find_units(probe, tape)
+    return find_units(Probe(model, batch.given))
 
 
 def choose_sets(
