@@ -122,6 +122,33 @@ def results():
     ]
 
 
+def budgets():
+    torch.manual_seed(0)
+    model, x = torch.nn.TransformerEncoderLayer(12, 3, 16, 0.0), X.float().view(1, 1, 12)
+    optimizer = hj.HJProxAdam(model.parameters(), 0.1)
+    options = {"structure": ("channels", "heads"), "measure": "parameters", "round_to": 2}
+    sparsifier = hj.sparsify.Sparsifier(
+        model, optimizer, target=0.4, steps=6, example_inputs=x.repeat(3, 1, 1), **options
+    )
+    feed(optimizer, range(3))
+    yield model, optimizer, sparsifier
+
+
+def shrunk_models():
+    torch.manual_seed(0)
+    model = torch.nn.TransformerEncoderLayer(12, 3, 16, 0.0)
+    model.self_attn.out_proj.weight.data[:, :4] = 0
+    yield hj.sparsify.shrink(model, torch.randn(3, 1, 12))
+
+
+def reports():
+    torch.manual_seed(0)
+    layers = torch.nn.Linear(3, 4), torch.nn.LayerNorm(4), torch.nn.Linear(4, 2)
+    model, x = torch.nn.Sequential(*layers), torch.randn(32, 3)
+    yield hj.sparsify.prune(model, [x], target=0.5, progress=False)
+    yield hj.sparsify.report(model, x, dense=model)
+
+
 def go_on(optimizer):
     feed(optimizer, range(3, 8))
     params = [param for group in optimizer.param_groups for param in group["params"]]
@@ -138,6 +165,9 @@ FAMILIES = {
     "optimizers": (optimizers, go_on),
     "sparsifiers": (sparsifiers, lambda run: go_on(run[1])),
     "results": (results, lambda result: None),
+    "budgets": (budgets, lambda run: go_on(run[1])),
+    "shrunk_models": (shrunk_models, lambda model: model(normal(3, 2, 12).float()).detach()),
+    "reports": (reports, lambda report: report.sparsity),
 }
 
 
@@ -148,9 +178,10 @@ def describe(thing):
     return type(thing).__name__ if plain else repr(thing)
 
 
-def write(name):
-    saved = {family: [] for family in FAMILIES}
-    for family, (members, compute) in FAMILIES.items():
+def write(name, families=FAMILIES):
+    saved = {family: [] for family in families}
+    for family in families:
+        members, compute = FAMILIES[family]
         for member in members():
             if family == "regularizers":
                 compute(member)  # so that it has filled its caches

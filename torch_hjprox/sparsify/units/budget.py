@@ -24,8 +24,8 @@ TOLERANCE = 0.02
 """How far a share of the parameters or multiply-adds may be from its target, without a warning."""
 
 _NEAR_ENOUGH = 0.001  # the search ends here
-_MOST_TRADES = 40
-_FLOOR = 0.25
+_MOST_TRADES = 40  # steps that are tried in pairs
+_FLOOR = 0.25  # see `Budget.counts`
 
 Counts = NDArray[np.int64]
 
