@@ -137,9 +137,8 @@ def copy_state(state: StateDict, param: Tensor) -> StateDict:
 def to_bytes(contents: StateDict) -> _Packed:
     """Tensors and primitives as one value, which every checkpoint tool leaves whole."""
 
-    def fresh(
-        tensor: Tensor,
-    ) -> Tensor | str:  # a dense copy, so that equal states give equal bytes
+    def fresh(tensor: Tensor) -> Tensor | str:
+        """Returns a dense copy, so that equal states give equal bytes."""
         if Shards.of(tensor) is not None:
             return SHARDED
         return tensor.to("cpu", memory_format=torch.contiguous_format, copy=True)

@@ -50,9 +50,8 @@ class Sparsifying:
         self._penalty = L0(1.0) if penalty is None else as_regularizer(penalty)
         self._iterations, self._refits = _FOR_HARD_THRESHOLDS if penalty is None else _FOR_PENALTIES
         self._hard = Shrinkage(L0(1.0), like, grouped=False)
-        self._shrinkage: Shrinkage | None = self._hard
         try:
-            self._shrinkage = Shrinkage(self._penalty, like, grouped=grouped)
+            self._shrinkage: Shrinkage | None = Shrinkage(self._penalty, like, grouped=grouped)
         except ValueError:
             self._shrinkage = None
 

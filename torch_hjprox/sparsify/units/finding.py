@@ -103,12 +103,12 @@ def _try(probe: Probe, sets: list[UnitSet]) -> None:
     size = sum(getattr(*layers.locate(probe.model, name)).numel() for name in names)
     if not sets or ((len(sets) == 1 or size <= probe.room) and _passes(probe, sets)):
         return
-    alike = collections.defaultdict(list)
-    for units in sets:
-        alike[re.sub(r"\.\d+\.", ".", units.makers[0].name)].append(units)
     if len(sets) == 1:
         sets[0].obstacle = _FAILED_TRIAL.format(kind=sets[0].kind)
         return
+    alike = collections.defaultdict(list)
+    for units in sets:
+        alike[re.sub(r"\.\d+\.", ".", units.makers[0].name)].append(units)
     for part in alike.values() if len(alike) > 1 else ([units] for units in sets):
         _try(probe, part)
 

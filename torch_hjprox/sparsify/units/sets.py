@@ -89,10 +89,10 @@ class Cost(NamedTuple):
     slopes: NDArray[np.float64]  # (terms, widths, sets): the share of a width that one unit is
 
     @classmethod
-    def linear(cls, sizes: ArrayLike, prices: ArrayLike = 1.0) -> Cost:
-        """Returns a cost in which each unit has a fixed price."""
+    def linear(cls, sizes: ArrayLike) -> Cost:
+        """Returns a cost that counts the units."""
         counts = np.asarray(sizes, dtype=float)
-        return cls(counts * np.asarray(prices), np.diag(1 / counts)[:, None])
+        return cls(counts, np.diag(1 / counts)[:, None])
 
     @property
     def total(self) -> float:
