@@ -171,3 +171,14 @@ def test_a_checkpoint_with_fewer_classes_warns():
     sparsified(model := make(4), IMAGES, target=0.25)
     with pytest.warns(UserWarning, match="2.weight has 4 outputs, where the model has 10"):
         load(make(10), shrink(model, IMAGES).state_dict())
+
+
+def test_a_state_dict_that_needs_the_weights_does_not_stop_shrink():
+    def add_the_norm(module, state_dict, *_):
+        state_dict["norm"] = torch.tensor(module[0].weight.norm().item())
+
+    model = mlp(8, 6, 2)
+    model.register_state_dict_post_hook(add_the_norm)
+    model[0].weight.data[:2] = 0
+    with pytest.warns(UserWarning, match="sparsify.load may not restore"):
+        assert shrink(model, ROWS)[0].out_features == 4

@@ -57,7 +57,11 @@ def doubts(model: nn.Module, small: nn.Module, unused: dict[str, set[int]]) -> I
             "Code that uses them, as another head or a cache would, may now fail. To have them "
             "cut to fit, pass a module whose forward takes every path."
         )
-    fit_to(loaded := hollow_copy(model), small.state_dict())
+    try:
+        fit_to(loaded := hollow_copy(model), small.state_dict())
+    except Exception as error:  # a model's own hooks on its state dict can fail in any way
+        yield f"sparsify.load may not restore this model, since a rehearsal failed: {error}"
+        return
     restored = _sizes_of(loaded)
     if lost := [f"{k[0]} = {size}" for k, size in new.items() if restored.get(k, size) != size]:
         yield f"sparsify.load cannot tell some sizes from the shapes. After it, set {listed(lost)}."
