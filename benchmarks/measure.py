@@ -21,6 +21,20 @@ def seconds(jobs, rounds=9, calls=1, *, warm=True):
     return [statistics.median(record) for record in timings(jobs, rounds, calls, warm=warm)]
 
 
+def ratios(jobs, peer, rounds=9, calls=1, *, warm=True):
+    """Each job's time over the peer's in the same round, as text: ``median (quartiles)``."""
+    *ours, theirs = timings([*jobs, peer], rounds, calls, warm=warm)
+    return [ratio(times, theirs) for times in ours]
+
+
+def ratio(ours, theirs):
+    """The median and the quartiles of the ratios of two jobs' `timings`."""
+    shares = torch.tensor(ours, device="cpu") / torch.tensor(theirs, device="cpu")
+    low, median, high = (float(shares.quantile(share)) for share in (0.25, 0.5, 0.75))
+    digits = 2 if median < 10 else 1
+    return f"{median:.{digits}f} ({low:.{digits}f}\N{EN DASH}{high:.{digits}f})"
+
+
 def timings(jobs, rounds, calls=1, *, warm=True):
     """For each job, the time of one call in each round."""
     for job in jobs if warm else ():
