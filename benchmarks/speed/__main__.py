@@ -6,14 +6,14 @@ from pathlib import Path
 import torch
 
 from ..measure import on_device
-from . import compilers, mechanisms, models, paths, problems, sampler, steps
+from . import compilers, coupled, mechanisms, models, paths, problems, sampler, steps
 
 PARTS = {
     "separable": steps.separable,
     "network": steps.network,
     "models": models.compare,
     "scaling": steps.scaling,
-    "coupled": steps.coupled,
+    "coupled": coupled.training,
     "sampler": sampler.compare,
     "mechanisms": mechanisms.compare,
     "problems": problems.compare,

@@ -21,18 +21,6 @@ ENTRYWISE = {
     "sqrt(abs(w))": lambda: R.Lq(1e-3),
 }
 GROUPS = {"rows": lambda: R.GroupLasso(1e-3, dim=0), "columns": lambda: R.GroupLasso(1e-3, dim=1)}
-COUPLED = {
-    "a chain of overlapping groups": lambda n: overlapping(torch.arange(n).unfold(0, 10, 5)),
-    "randomly overlapping groups": lambda n: overlapping(
-        torch.cat([torch.randperm(n), torch.randperm(n)]).view(-1, 10)
-    ),
-    "2-D total variation": lambda n: R.TotalVariation(1e-3, (0, 1)),
-    "2-D isotropic total variation": lambda n: R.TotalVariation(1e-3, (0, 1), isotropic=True),
-}
-
-
-def overlapping(groups):
-    return R.OverlappingGroupLasso(1e-3, groups)
 
 
 def weights(shape):
@@ -182,26 +170,3 @@ def scaling(options):
                 yield name, f"{times[1] / sizes[1] / (times[0] / sizes[0]):.2f}"
 
     table(["step", "time per weight at {1:,}, over that at {0:,}".format(*sizes)], rows())
-
-
-def coupled(options):
-    sizes = (40_000,) if options.quick else (10**6, 10**7)
-
-    def cells(make, size):
-        def start():
-            jobs.append(step := our_sgd([weights(shape)], make(size)))
-            step(), step()
-
-        shape, jobs, before = (size // 1000, 1000), [], bytes_in_use()
-        peak = peak_bytes(start)
-        mine, peer = seconds([*jobs, Stepper(torch.optim.Adam([weights(shape)]))], rounds=7)
-        return f"{mine / peer:.1f}", f"{1e9 * mine / size:.0f}", round((peak - before) / size)
-
-    def rows():
-        for name, make in COUPLED.items():
-            our_sgd([weights((40, 1000))], make(40_000))()  # so that compiling is not counted
-            columns = zip(*(cells(make, size) for size in sizes), strict=True)
-            yield name, *(", ".join(map(str, column)) for column in columns)
-
-    title = f"penalty, at {' and '.join(f'{size:,}' for size in sizes)} weights"
-    table([title, "Adam steps", "ns per weight", "peak bytes per weight"], rows())
