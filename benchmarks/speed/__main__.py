@@ -11,6 +11,8 @@ from . import compilers, coupled, mechanisms, models, paths, problems, sampler, 
 PARTS = {
     "separable": steps.separable,
     "network": steps.network,
+    "whole": models.whole,
+    "growth": models.growth,
     "models": models.compare,
     "scaling": steps.scaling,
     "coupled": coupled.training,
