@@ -20,6 +20,7 @@ from torch.distributed.checkpoint.state_dict import get_optimizer_state_dict
 
 import torch_hjprox as hj
 from torch_hjprox import regularizers as R
+from torch_hjprox._prox.coupled import effort
 from torch_hjprox.optim.checkpoint import FORMAT_VERSION
 
 pytestmark = with_proximal
@@ -161,8 +162,10 @@ def test_a_hidden_first_step_makes_all_the_state_and_alters_nothing(make):
     assert [set(s) for s in state["state"].values()] == [set(s) for s in ends[0]["state"].values()]
 
 
-def test_each_released_format_still_opens(make, root):
+def test_each_released_format_still_opens(make, root, monkeypatch):
     """Each file holds a run at step 3, and its weights at step 6."""
+    # Those weights come from inexact proxes, which only the same warm starts can repeat.
+    monkeypatch.setattr(effort, "solve_chains_", lambda *_: False)
     paths = sorted((root / "tests/optim/checkpoints").glob("format*.pt"))
     assert [path.stem for path in paths] == [f"format{n + 1}" for n in range(FORMAT_VERSION)]
     if make is ALL_MAKERS[hj.Proximal]:  # it came after those were written

@@ -15,7 +15,7 @@ The modules, in the order of one launch:
 - ``batching``: merges the GPU launches of one optimizer step.
 
 A kernel may also use ``elementary`` functions, random ``draws``, and a user's function as one of
-the ``formulas``.
+the ``formulas``. Work that is sequential, and so fits no kernel, can be one of the ``routines``.
 """
 
 from .arguments import Counts, LazyTensor, Lookup, PerGroup, value_of
@@ -29,6 +29,7 @@ from .frame import memory_order
 from .groups import EagerGroups, Geometry
 from .lanes import choose, flush_denormals, fold, full, loop_while, multiply_add, patch
 from .launcher import compiles, launch, launch_groups
+from .routines import run_routine
 from .softmax import softmax_sums
 
 __all__ = [
@@ -61,6 +62,7 @@ __all__ = [
     "multiply_add",
     "patch",
     "record_formula",
+    "run_routine",
     "softmax_sums",
     "stop_deferring",
     "value_of",

@@ -35,8 +35,13 @@ def run(program: Program, words: list[float], work: int, *, flush: bool) -> bool
     code = _cache.get(program) or _compile(program, words)
     if code is None:
         return False
-    frame = code.frame_type.from_buffer_copy(code.packer.pack(0, flush, *words))
-    threads = min(torch.get_num_threads(), work // loops.CHUNK)
+    execute(code, [0, flush, *words], min(torch.get_num_threads(), work // loops.CHUNK))
+    return True
+
+
+def execute(code: _MachineCode, words: list[float], threads: int) -> None:
+    """Has each of some threads call compiled code, all on one frame."""
+    frame = code.frame_type.from_buffer_copy(code.packer.pack(*words))
     if threads <= 1:
         code.call(frame)
     elif (parallel := _openmp()) is not None:
@@ -46,15 +51,20 @@ def run(program: Program, words: list[float], work: int, *, flush: bool) -> bool
             for _ in range(threads - 1):
                 pool.submit(code.call, frame)
             code.call(frame)
-    return True
 
 
 def _compile(program: Program, words: list[float]) -> _MachineCode | None:
     source = loops.write(program)  # an error in tracing is a bug in the kernel, and is not caught
     show_source(program.title, source)
+    code = compile_source(source, words)
+    return code and _cache.setdefault(program, code)
+
+
+def compile_source(source: str, words: list[float]) -> _MachineCode | None:
+    """Compiles IR whose frame holds two integers, and then words like these. None if it fails."""
     try:
         with _lock:
-            return _cache.setdefault(program, _MachineCode(source, words))
+            return _MachineCode(source, words)
     except Exception as error:
         compiler.give_up(error)
         return None

@@ -13,6 +13,7 @@ from ..linear.operators import Difference
 from ..request import InnerSolve, Request
 from ..terms.base import Term
 from . import admm, duals
+from .chains import solve_chains_
 
 DEFAULT_TOL = 1e-4
 _MOST_ITERATIONS, _MOST_INEXACT_ITERATIONS = 5000, 300
@@ -30,6 +31,9 @@ def solve_(terms: Sequence[Term], x: Tensor, step: Step, request: Request) -> No
         terms[0].prox_(x, step)
         return
     size = x.numel()
+    # In training, one dual step on a large tensor is two or three times as fast as the direct way.
+    if (size <= _SMALL or not request.allow_inexact) and solve_chains_(terms, x, step):
+        return
     stay_on_device = _is_remote(x) and all(term.exact and not term.may_fail for term in terms)
     admm_is_cheap = size <= (_TINY if _has_run_admm(terms) else _SMALL) and not stay_on_device
     if admm_is_cheap or not request.allow_inexact:

@@ -26,6 +26,7 @@ from ..linear.operators import Gather
 from ..terms.base import PROJECTION_STEP, Term
 from ..warm_state import WarmState
 from . import admm
+from .chains import solve_chains_
 from .effort import DEFAULT_TOL
 
 _MOST_ITERATIONS, _MOST_CONSTRAINED_ITERATIONS, _MOST_PROJECTIONS = 5000, 1000, 1000
@@ -116,6 +117,8 @@ def _solve(terms: Sequence[Term], x: Tensor, step: float, tol: float) -> tuple[T
     scratch = WarmState({})  # so that training can go on from its own warm starts
     for index, term in enumerate(terms):
         term.warm = scratch.within(index)
+    if solve_chains_(terms, x, step):
+        return x, 0.0
     solver = admm.Solver(terms, x, step)
     if (y := solver.head_start(tol)) is not None:
         return y, 0.0

@@ -21,7 +21,7 @@ from .norms import NormTerm
 
 def compose(term: Term, operator: Operator | None, offset: Tensor | None) -> Term:
     """Makes a term a function of ``operator(x) + offset``, where it was one of ``x``."""
-    is_norm = isinstance(term, NormTerm) and _is_a_norm(term.function)
+    is_norm = isinstance(term, NormTerm) and slope_of_abs(term.function) > 0
     takes_scaling = (is_norm or isinstance(term, EntryTerm)) and term.operator is None
     if offset is not None:
         offset = offset if term.operator is None else term.operator(offset)
@@ -34,9 +34,10 @@ def compose(term: Term, operator: Operator | None, offset: Tensor | None) -> Ter
 
 
 @functools.lru_cache(maxsize=64)
-def _is_a_norm(function: ScalarFunction) -> bool:
+def slope_of_abs(function: ScalarFunction) -> float:
+    """Returns ``c`` if a function is known to be ``c · |y|``, and else 0."""
     with real_tensors():
-        return (ratio_of(trial_values(function), trial_numbers().abs()) or 0) > 0
+        return ratio_of(trial_values(function), trial_numbers().abs()) or 0.0
 
 
 @dataclass(kw_only=True, eq=False)
