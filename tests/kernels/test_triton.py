@@ -113,10 +113,10 @@ def test_many_tensors_share_a_launch(penalty, each, launches):
         params = [normal(*shape, seed=i).float().requires_grad_() for i, shape in enumerate(shapes)]
         for param in params:
             param.grad = param.detach().cos()
-        return steps.run(hj.HJProxAdam(params, 0.1, regularizer=penalty), 1)
+        return steps.run(hj.HJProxAdam(params, 0.1, regularizer=penalty), 2)
 
     torch.testing.assert_close(step(), eagerly(step))
-    assert launches.call_count == each
+    assert launches.call_count == 2 * each  # merged at first, and then as a cohort
 
 
 @pytest.fixture

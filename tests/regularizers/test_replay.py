@@ -80,6 +80,60 @@ def test_any_change_counts_at_once(change):
         torch.testing.assert_close(hj.prox(penalty, X, 0.3), soft(X, 0.6))
 
 
+def in_training(fn, shapes):
+    """Returns a function that takes a step from ones, and gives how far each parameter moved."""
+    params = [torch.ones(shape, dtype=X.dtype, requires_grad=True) for shape in shapes]
+    optimizer = hj.HJProxSGD(params, 0.1, regularizer=fn)
+
+    def step():
+        for param in params:
+            param.data.fill_(1)
+            param.grad = torch.zeros_like(param)
+        optimizer.step()
+        return [round(1 - param.mean().item(), 6) for param in params]
+
+    step(), step()
+    return step
+
+
+def test_one_call_checks_all_the_shapes_that_a_function_cannot_tell_apart():
+    calls, shapes = [], [(2, 3), (4, 5), (6,), (7,)]
+    for fn, count in (lambda w: w.abs().sum(), 1), (lambda w: w.ndim * w.abs().sum(), 2):
+        step = in_training(lambda w, fn=fn: calls.append(1) or fn(w), shapes)
+        calls.clear()
+        assert step() == [0.1 * count, 0.1 * count, 0.1, 0.1]
+        assert len(calls) == count
+
+
+def into_a_number(w, factor):
+    total = torch.tensor(0.0, dtype=w.dtype)
+    total += factor.item() * w.abs().sum()
+    return total
+
+
+LATER = {
+    "a tensor": (lambda w, a: torch.from_numpy(a)[0] * w.abs().sum(), [0.2, 0.2]),
+    "a total": (into_a_number, [0.2, 0.2]),
+    "a look at the shape": (
+        lambda w, a: w.abs().sum() * (2 if a[0] > 1 and len(w) == 3 else 1),
+        [0.1, 0.2],
+    ),
+    "a look at a like tensor": (
+        lambda w, a: w.abs().sum() * (2 if len(torch.ones_like(w)) == 3 and a[0] > 1 else 1),
+        [0.1, 0.2],
+    ),
+}
+
+
+@pytest.mark.parametrize("name", LATER)
+def test_a_change_in_training_counts_at_once_for_each_shape(name):
+    (fn, expected), factor = LATER[name], torch.ones(1, dtype=X.dtype).numpy()
+    step = in_training(lambda w: fn(w, factor), [(2,), (3,)])
+    assert step() == [0.1, 0.1]
+    factor[0] = 2
+    assert step() == step() == expected
+
+
 def test_a_function_may_keep_what_it_computes():
     kept = []
     penalty = R.trace(lambda w: kept.append(total := w.abs().sum()) or total, X)

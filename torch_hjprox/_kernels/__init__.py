@@ -12,7 +12,8 @@ The modules, in the order of one launch:
 - ``programs``: the loop bodies for entries and for groups, for any back end.
 - ``lanes``: the symbolic values that a kernel is traced with.
 - ``llvm`` and ``triton``: the back ends. ``compilers`` has their switches and handles failures.
-- ``batching``: merges the GPU launches of one optimizer step.
+- ``batching``: when a launch runs. It merges the GPU ``jobs`` of one optimizer step.
+- ``cohorts``: repeats one tensor's launches for many, at little cost in Python.
 
 A kernel may also use ``elementary`` functions, random ``draws``, and a user's function as one of
 the ``formulas``. Work that is sequential, and so fits no kernel, can be one of the ``routines``.
@@ -21,6 +22,7 @@ the ``formulas``. Work that is sequential, and so fits no kernel, can be one of 
 from .arguments import Counts, LazyTensor, Lookup, PerGroup, value_of
 from .batching import LaunchBatch, stop_deferring
 from .capture import check_not_capturing
+from .cohorts import Cohort, cohorts_of, for_each
 from .draws import Draws, draw_key
 from .elementary import cos, exp, floor, log
 from .formulas.formula import NORMAL, Formula
@@ -34,6 +36,7 @@ from .softmax import softmax_sums
 
 __all__ = [
     "NORMAL",
+    "Cohort",
     "Counts",
     "Draws",
     "EagerGroups",
@@ -46,6 +49,7 @@ __all__ = [
     "PerGroup",
     "check_not_capturing",
     "choose",
+    "cohorts_of",
     "compiles",
     "cos",
     "draw_key",
@@ -53,6 +57,7 @@ __all__ = [
     "floor",
     "flush_denormals",
     "fold",
+    "for_each",
     "full",
     "launch",
     "launch_groups",

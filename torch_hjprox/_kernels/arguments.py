@@ -51,6 +51,15 @@ class PerGroup(NamedTuple):
     values: Tensor
 
 
+class OwnNumber:
+    """A float that differs between the members of a `Cohort`. Only a kernel can compute with it."""
+
+    __slots__ = ("value",)
+
+    def __init__(self, value: float) -> None:
+        self.value = float(value)
+
+
 class LazyTensor(NamedTuple):
     """The tensor ``kernel(*arguments)``, not stored. The kernel that receives it computes it."""
 
@@ -74,6 +83,8 @@ def for_eager(value: Any, like: Tensor) -> Any:
         return _EagerLookup(value.on_device_of(like))
     if isinstance(value, PerGroup):
         return value.values
+    if isinstance(value, OwnNumber):
+        return value.value
     if isinstance(value, tuple):
         return rebuild_tuple(type(value), [for_eager(part, like) for part in value])
     return value

@@ -7,6 +7,8 @@ signature. Every raw pointer that compiled code gets is checked here.
 from __future__ import annotations
 
 import functools
+import struct
+import types
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
@@ -15,7 +17,7 @@ import torch
 from torch import Tensor
 
 from .._core import address_of
-from .arguments import Lookup, PerGroup, rebuild_tuple
+from .arguments import Lookup, OwnNumber, PerGroup, rebuild_tuple
 from .lanes import Emitter, Lanes, Vector
 
 SMALL_TABLE = 8
@@ -30,6 +32,9 @@ DTYPES = frozenset({torch.float32, torch.float64, torch.int32, torch.int64})
 Signature = tuple[Any, ...]
 """What compiled code assumes of one argument: its kind, then that kind's details."""
 
+_NUMBER = ("number",)
+_CONSTANTS = frozenset({bool, int, types.NoneType, types.FunctionType})
+
 _Span = tuple[int, int]  # the address of a tensor's first byte, and of the byte after its last
 
 
@@ -41,12 +46,14 @@ class Frame:
 
     Attributes:
         words: The addresses and numbers so far.
+        own_words: The place of each word that would differ for another tensor, and its argument.
         plain: Whether every tensor so far is plain, on that device, and of a supported dtype.
     """
 
     def __init__(self, outputs: Sequence[Tensor]) -> None:
         self._outputs, self._first, self._device = outputs, outputs[0], outputs[0].device
         self.words: list[float] = []
+        self.own_words: list[tuple[int, Any]] = []
         self.plain = True
         self._elementwise: list[Tensor] = []
         self._spans: dict[int, _Span] = {}  # of those, by id: most are passed several times
@@ -55,24 +62,16 @@ class Frame:
 
     def add(self, value: Any) -> Signature:
         """Appends the words of an argument, and returns its signature."""
-        kind = type(value)
-        if kind is float:
-            self.words.append(value)
-            return ("number",)
         if isinstance(value, tuple):
-            if kind is PerGroup:
-                self.plain = self.plain and value[0].is_contiguous()
-                return ("per group", self._add_indexed(value[0]))
-            if value and isinstance(value[0], Lookup) and type(value[0].values) is np.ndarray:
-                signature, constants = _frame_of_constants(value, self._device)
-                self.words += constants.words
-                self.plain = self.plain and constants.plain
-                return signature
-            if set(map(type, value)) == {float}:  # the commonest case, so it skips the recursion
-                self.words += value
-                return ("tuple", kind, (("number",),) * len(value))
-            return ("tuple", kind, tuple(map(self.add, value)))
+            return self._add_tuple(value)
+        if isinstance(value, float):
+            self.words.append(float(value))
+            return _NUMBER
+        if type(value) is OwnNumber:
+            self.own_words.append((len(self.words), value))
+            return self.add(value.value)
         if isinstance(value, Tensor):
+            self.own_words.append((len(self.words), value))
             if not value.ndim and self._first.ndim:
                 return ("scalar", self._add_indexed(value))
             start, _ = self._spans.get(id(value)) or self._add_elementwise(value)
@@ -82,11 +81,32 @@ class Frame:
             dtype = self._add_indexed(value.on_device_of(self._first))
             size = len(value.values)
             return ("lookup", dtype, size if size <= SMALL_TABLE else None)
-        return self.add(float(value)) if isinstance(value, float) else ("constant", value)
+        return ("constant", value)
+
+    def _add_tuple(self, values: tuple[Any, ...]) -> Signature:
+        if (kind := type(values)) is PerGroup:
+            self.plain = self.plain and values[0].is_contiguous()
+            self.own_words.append((len(self.words), values))
+            return ("per group", self._add_indexed(values[0]))
+        if values and isinstance(values[0], Lookup) and type(values[0].values) is np.ndarray:
+            signature, constants = _frame_of_constants(values, self._device)
+            self.words += constants.words
+            self.plain = self.plain and constants.plain
+            return signature
+        words, parts = self.words, list[Signature]()
+        for value in values:  # the commonest kinds skip the call of `add`
+            if (part_kind := type(value)) is float:
+                words.append(value)
+                parts.append(_NUMBER)
+            elif part_kind in _CONSTANTS:
+                parts.append(("constant", value))
+            else:
+                parts.append(self.add(value))
+        return ("tuple", kind, tuple(parts))
 
     def is_safe(self) -> bool:
         """Whether compiled code may run on this frame, in any order and on any threads."""
-        return self.plain and _same_dense_layout(self._elementwise) and not self._has_overlap()
+        return self.plain and same_dense_layout(self._elementwise) and not self._has_overlap()
 
     def is_aligned(self) -> bool:
         """Whether every elementwise tensor starts at a multiple of `ALIGNMENT` bytes."""
@@ -135,7 +155,7 @@ def memory_order(tensor: Tensor) -> list[int]:
     return sorted(range(tensor.ndim), key=tensor.stride, reverse=True)
 
 
-def _same_dense_layout(tensors: list[Tensor]) -> bool:
+def same_dense_layout(tensors: Sequence[Tensor]) -> bool:
     """Whether the tensors have one shape, and their entries in one order, with no gaps."""
     shape, contiguous = tensors[0].shape, True
     for tensor in tensors:
@@ -144,6 +164,8 @@ def _same_dense_layout(tensors: list[Tensor]) -> bool:
         contiguous = contiguous and tensor.is_contiguous()
     if contiguous:
         return True
+    if len(shape) == 4 and all(t.is_contiguous(memory_format=torch.channels_last) for t in tensors):
+        return True
     order = memory_order(tensors[0])
     return all(tensor.permute(order).is_contiguous() for tensor in tensors)
 
@@ -151,6 +173,11 @@ def _same_dense_layout(tensors: list[Tensor]) -> bool:
 def struct_format(words: list[float]) -> str:
     """Returns the format with which `struct` packs some words."""
     return "".join("d" if type(word) is float else "q" for word in words)
+
+
+def as_row(words: list[float]) -> np.ndarray:
+    """Returns some words as an array of their bits."""
+    return np.frombuffer(struct.pack(struct_format(words), *words), np.int64)
 
 
 class TensorPointer(NamedTuple):

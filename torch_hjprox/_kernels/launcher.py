@@ -56,7 +56,9 @@ def launch_groups(kernel: Callable[..., Any], grouping: Grouping, v: Tensor, *in
     geometry = grouping.geometry(v) if compiles(v) else None
     if geometry is not None:
         arguments = geometry.runs, (v, *inputs)
-        if _run_compiled(kernel, geometry.traversal, geometry.sizes, arguments, [v], eager):
+        if _run_compiled(
+            kernel, geometry.traversal, geometry.sizes, arguments, [v], eager, 0, grouping
+        ):
             return
     eager()
 
@@ -80,12 +82,13 @@ def _run_compiled(
     sizes: tuple[int, int, int],
     arguments: tuple[Any, ...],
     outputs: Sequence[Tensor],
-    eager: Callable[[], None],
-    work: int = 0,
+    eager: functools.partial[None],
+    work: int,
+    grouping: Grouping | None = None,
 ) -> bool:
     """Runs or queues compiled code. Returns False, with nothing changed, if it cannot.
 
-    A GPU launch may be queued until after this returns, so it takes ``eager`` along.
+    A launch may be queued until after this returns, so it takes ``eager`` along.
     """
     first, frame = outputs[0], Frame(outputs)
     if not frame.plain or not _has_compiler(first):
@@ -94,15 +97,7 @@ def _run_compiled(
     program = Program(kernel, frame.add(arguments), traversal)
     if not frame.is_safe():
         return False
-    batch = batching.current.get()
-    if cuda.supports(first):
-        job = cuda.Job(frame.words, frame.is_aligned(), arguments, eager)
-        if batch is None or not batch.defer(program, first.device, job):
-            cuda.run(program, first.device, [job])
-    elif not cpu.run(program, frame.words, max(first.numel(), work), flush=batch is not None):
-        return False
-    # Autograd must learn of the write, or a later backward pass would silently use new weights.
-    torch.autograd.graph.increment_version(outputs)
+    batching.Launch(program, frame, outputs, eager, max(first.numel(), work), grouping).start()
     return True
 
 

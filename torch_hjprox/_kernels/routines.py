@@ -57,5 +57,4 @@ def _compile(routine: Callable[..., None], signature: tuple[Any, ...]) -> Any:
     except OSError:  # the package was installed without its source
         return None
     show_source(routine.__name__, source)
-    words = [0.0 if kind is float else 0 for kind in signature if kind is not type(None)]
-    return runtime.compile_source(source, words)
+    return runtime.compile_source(source)

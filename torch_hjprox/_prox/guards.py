@@ -8,7 +8,10 @@ from typing import Any, TypeVar
 from ..sampling import Sampler
 
 Guard = Callable[[], bool]
-"""Returns True for as long as one assumption of a plan holds, such as the value of a strength."""
+"""Returns True for as long as one assumption of a plan holds, such as the value of a strength.
+
+It may have a ``shortcut``: a quicker guard, perhaps shared, which holds only if it does.
+"""
 
 Result = TypeVar("Result")
 
@@ -33,7 +36,9 @@ class GuardCache:
     def holds(self, guard: Guard) -> bool:
         """The guard's answer."""
         if (verdict := self._verdicts.get(guard)) is None:
-            verdict = self._verdicts[guard] = guard()
+            shortcut = getattr(guard, "shortcut", None)
+            verdict = (shortcut is not None and self.holds(shortcut)) or guard()
+            self._verdicts[guard] = verdict
         return verdict
 
     def once(self, function: Callable[..., Result], *arguments: Any) -> Result:

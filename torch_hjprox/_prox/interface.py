@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import torch
@@ -19,6 +19,7 @@ from .coupled.effort import solve_
 from .guards import Guard, GuardCache, reads_weights
 from .request import Request
 from .terms.base import PROJECTION_STEP, ProxKernel, Term
+from .terms.norms import NormTerm
 from .terms.sampled import SampledTerm
 from .warm_state import WarmState
 
@@ -43,6 +44,9 @@ class Prox:
         needs_finishing: Whether training only approaches the penalty's structure. See `finish_`.
         gradient: In training, the gradient at the present weights of any part of the penalty that
             has no prox, or None. The caller must add it to the loss's gradient.
+        likeness: Equal for proxes whose launches differ only in their tensors and `groupings`, so
+            that one can launch for all. None if it is like no other.
+        groupings: Those of its terms that have one.
     """
 
     def __init__(
@@ -78,10 +82,15 @@ class Prox:
         self._takes_one_step = any(
             term.operator is None and not term.takes_entry_steps for term in terms[:1]
         )
+        self.groupings = [term.grouping for term in terms if isinstance(term, NormTerm)]
+        self.likeness: Hashable | None = tuple(term.likeness for term in terms)
+        is_plain = all(term.likeness and term.operator is None for term in terms)
+        if not is_plain or self.may_fail or gradient is not None:
+            self.likeness = None
 
     def is_current(self, cache: GuardCache) -> bool:
         """Whether the penalty is still the one that this was planned for."""
-        return all(map(cache.holds, self._guards))
+        return not self._guards or all(map(cache.holds, self._guards))
 
     def apply_(self, x: Tensor, step_size: Step, state: State) -> None:
         """Replaces ``x`` by its prox. A step for each entry must come from `usable_steps`."""

@@ -153,6 +153,7 @@ class _Member(Prox):
         vars(self).pop("parts", None)
         self._pack, self._index, self._queue = pack, index, pack.queues[index]
         self._shards, self._only_launches, self.gradient = pack.shards[index], False, gradient
+        self.likeness = None
 
     def apply_(self, x: Tensor, step_size: Step, state: State) -> None:
         if self.active:

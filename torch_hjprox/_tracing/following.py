@@ -37,6 +37,9 @@ class TooLong(ValueError):
 class TensorNumber(int):
     """Names a tensor within one run. It has its own type so that no argument is taken for one."""
 
+    def __repr__(self) -> str:
+        return f"%{int(self)}"
+
 
 class Follower(TorchDispatchMode):
     """Numbers the tensors that depend on ``x``. A subclass handles the operations on those."""
@@ -146,6 +149,19 @@ def as_in_loss() -> Iterator[None]:
     """Turns autograd on. In inference mode, composite operations would also stay in one piece."""
     with real_tensors(), torch.inference_mode(False), torch.enable_grad():
         yield
+
+
+def replay_as_in_loss(fn: Callable[..., Any], *arguments: Any) -> Any:
+    """Calls a function inside `as_in_loss`. It runs at every step, and those contexts are slow."""
+    if torch.is_inference_mode_enabled() or torch._C._len_torch_dispatch_stack():
+        with as_in_loss():
+            return fn(*arguments)
+    grad_was_enabled = torch.is_grad_enabled()
+    torch._C._set_grad_enabled(True)
+    try:
+        return fn(*arguments)
+    finally:
+        torch._C._set_grad_enabled(grad_was_enabled)
 
 
 def run(fn: Callable[[Tensor], Any], x: Tensor, argument: Tensor | None = None) -> Any:

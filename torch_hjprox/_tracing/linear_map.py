@@ -111,7 +111,7 @@ class LinearMap:
                 f"{self._name} must be a linear function of its input, written in torch, but it is "
                 "not. Move anything nonlinear into the regularizer."
             )
-        guard = reads_weights if recording.reads_weights else recording.script.is_current
+        guard = reads_weights if recording.reads_weights else recording.script
         return _Reading(recognise(function, probes), [guard])
 
     def _of_matrix(self, matrix: Tensor, x: Tensor) -> Affine:

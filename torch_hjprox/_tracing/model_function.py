@@ -93,7 +93,7 @@ class ModelFunction:
             if recording.script is None or not self._is_faithful(recording):
                 self._components, self._is_current = None, lambda: True
             else:
-                root, self._is_current = recording.root, recording.script.is_current
+                root, self._is_current = recording.root, recording.script
                 self._components = [] if root is None else separate(root, trainable)
         self._params, self._kinds = recording.params, _kinds_of(recording.params)
         self.version += 1

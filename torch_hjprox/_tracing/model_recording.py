@@ -6,6 +6,7 @@ soon as the function drops them, so recording takes no more memory than a call u
 
 from __future__ import annotations
 
+import functools
 import weakref
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -14,11 +15,11 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
-from .._core import HOST, borrowed_generators, real_tensors, without_autocast
+from .._core import HOST, borrowed_generators, check_storage, real_tensors, without_autocast
 from . import kinds
-from .call_replay import Call, CallScript
+from .call_replay import CallScript
 from .following import DETACH, TensorNumber, as_in_loss
-from .graph import Kind, Node, deep_map, kind_of, leaves
+from .graph import Kind, Node, kind_of, leaves
 from .recording import Recorder
 from .stand_ins import StandIn, as_stand_in
 from .swapping import Swap, is_about_itself, whole
@@ -105,8 +106,9 @@ class _ModelRecorder(Recorder):
             node = parameter_node(len(self.params), tensor.shape, kind_of(tensor))
             self._sources[id(tensor)] = node, TensorNumber(self._count)
             self.params.append(tensor)
-            self.calls.add_parameter(tensor, TensorNumber(self._count))
+            self.calls.add_parameter(tensor, self._sources[id(tensor)][1])
         with real_tensors():
+            check_storage(tensor, "A parameter")
             values = whole(tensor.detach()).clone()
         copy = as_stand_in(values, is_argument=True, is_detached=not tensor.requires_grad)
         self._nodes[id(copy)], number = self._sources[id(tensor)]
@@ -208,32 +210,9 @@ class _WritingSwap(Swap):
             return func(*args, **(kwargs or {}))
         recorder = self._recorder
         args, kwargs = tree_map_only(Tensor, recorder.stand_in_for, (args, kwargs or {}))
-        read = [part for part in leaves([args, kwargs]) if self._number(part) is not None]
-        if not read:
-            return super().__torch_function__(func, types, args, kwargs)
-        written, named = deep_map(recorder.written, [args, kwargs])
-        call = Call(func, written, named, torch.is_grad_enabled())
-        first = args[0] if args and isinstance(args[0], Tensor) else None
-        is_outsider = first is not None and self._number(first) is None
-
-        result = super().__torch_function__(func, types, args, kwargs)
+        run = functools.partial(super().__torch_function__, func, types, args, kwargs)
+        result = recorder.calls.write(func, args, kwargs, recorder.number_of, recorder.written, run)
+        read = (part for part in leaves([args, kwargs]) if recorder.number_of(part) is not part)
         if any(getattr(tensor, "was_exported", False) for tensor in read):
             recorder.give_up_graph()
-        if first is not None and is_outsider and self._number(first) is not None:
-            call = call._replace(joined=(self._number(first), self._number(first._base)))
-        if first is not None and result is first and self._number(first) is not None:
-            call = call._replace(returns_first=True)
-        elif all(self._number(part) for part in leaves(result) if isinstance(part, Tensor)):
-            call = call._replace(result=tree_map_only(Tensor, self._answer, result))
-        else:
-            call = call._replace(args=None)
-        recorder.calls.calls.append(call)
         return result
-
-    def _number(self, value: Any) -> TensorNumber | None:
-        return None if (number := self._recorder.number_of(value)) is value else number
-
-    def _answer(self, tensor: Tensor) -> Tensor:
-        number = self._number(tensor)
-        with real_tensors():
-            return tensor if number is None else self._recorder.calls.answer_for(tensor, number)

@@ -2,22 +2,35 @@
 
 The function is called with a tensor that has a shape and no memory. Each operation on it is
 compared with the next one in the script, and is answered with another such tensor.
+
+That is slow beside a small tensor's step. So a replay also writes down the function's calls as they
+enter torch, for ``call_replay`` to check. If the function gets the same answers from tensors of
+several shapes, it cannot tell them apart, and one such check serves for all.
 """
 
 from __future__ import annotations
 
-import itertools
-from collections.abc import Callable, Iterator
+import weakref
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
-from .._core import full_tensor, real_tensors
 from .accumulators import call_accumulating
-from .following import Follower, as_in_loss
-from .graph import Constant, deep_map
+from .call_replay import CallScript, same_arguments
+from .following import Follower, replay_as_in_loss
+from .graph import Constant, deep_map, leaves
 from .stand_ins import shape_only
+
+_SHORTCUTS: weakref.WeakValueDictionary[Any, CallScript] = weakref.WeakValueDictionary()
+
+_LARGEST_CONSTANT = 4096  # beyond this, a second copy costs more than a shortcut saves
+_UNCHANGING = (
+    *(int, float, complex, str, type(None), type(...)),
+    *(torch.dtype, torch.device, torch.layout, torch.memory_format),
+)
 
 
 class Line(NamedTuple):
@@ -30,16 +43,30 @@ class Line(NamedTuple):
 
 
 class Script:
-    """The operations of one call of a function.
+    """The operations of one call of a function. It is the `Guard` that they are still the same.
 
     Attributes:
         result: The number of the tensor that the function returned, or the constant that it did.
+        shortcut: The calls of the last replay, where they tell as much as its operations.
     """
 
     def __init__(self, fn: Callable[[Tensor], Any], x: Tensor) -> None:
         self._fn, self._input = fn, shape_only(x)
         self._lines: list[Line] = []
         self.result: Any = None
+        self.shortcut: CallScript | None = None
+        self._can_have_shortcut = True
+
+    def __call__(self) -> bool:
+        """Does what `is_current` does, and writes a `shortcut`."""
+        if not self._can_have_shortcut:
+            return self.is_current()
+        writer = _CallWriter(self._fn, self._input, ReplayChecker(self._input, self._lines))
+        if not self._replay(writer.checker, writer.call):
+            return False
+        self.shortcut = writer.shared_script()
+        self._can_have_shortcut = self.shortcut is not None
+        return True
 
     def write(self, op: Any, arguments: Any, result: Any) -> None:
         """Adds an operation."""
@@ -48,30 +75,30 @@ class Script:
 
     def is_current(self) -> bool:
         """Whether the function still takes the same operations, with the same constants."""
-        if torch.is_inference_mode_enabled():
-            with as_in_loss():
-                return self.is_current()
-        lines, x = iter(self._lines), self._input
-        grad_was_enabled = torch.is_grad_enabled()
-        torch._C._set_grad_enabled(True)  # this runs at every step, and enable_grad() is slow
+        return self._replay(ReplayChecker(self._input, self._lines), self._fn)
+
+    def _replay(self, checker: ReplayChecker, fn: Callable[[Tensor], Any]) -> bool:
+        def call() -> Any:
+            with checker:
+                return call_accumulating(fn, self._input)
+
         try:
-            with real_tensors(), ReplayChecker(x, lines) as checker:
-                result = call_accumulating(self._fn, x)
+            result = replay_as_in_loss(call)
         except Exception:  # a real fault will come again when the function is traced
             return False
-        finally:
-            torch._C._set_grad_enabled(grad_was_enabled)
-        return checker.on_script and next(lines, None) is None and checker.same(self.result, result)
+        is_whole = checker.on_script and checker.lines_read == len(self._lines)
+        return is_whole and checker.same(self.result, result)
 
 
 class ReplayChecker(Follower):
     """Compares a function's operations with the lines of a script."""
 
-    def __init__(self, x: Tensor, lines: Iterator[Line]) -> None:
+    def __init__(self, x: Tensor, lines: list[Line]) -> None:
         super().__init__(x)
-        self._lines, self.on_script = lines, True
+        self._lines, self.on_script, self.lines_read = iter(lines), True, 0
 
     def _handle(self, op: Any, args: Any, kwargs: Any, target: Tensor | None) -> Any:
+        self.lines_read += 1
         line = next(self._lines, None)
         if (
             line is None
@@ -91,21 +118,62 @@ class ReplayChecker(Follower):
         return same_arguments(written, seen, self.number_of)
 
 
-def same_arguments(written: Any, seen: Any, number_of: Callable[[Any], Any]) -> bool:
-    """Whether some arguments are those in a script, where ``number_of`` names the tensors."""
-    kind = type(written)
-    if kind is list:
-        fits = isinstance(seen, (list, tuple)) and len(written) == len(seen)
-        return fits and all(map(same_arguments, written, seen, itertools.repeat(number_of)))
-    if kind is dict:
-        fits = written.keys() == seen.keys()
-        return fits and all(same_arguments(written[name], seen[name], number_of) for name in seen)
-    seen = number_of(seen)
-    if kind is Constant:
-        return isinstance(seen, Tensor) and written.equals(full_tensor(seen))
-    return kind is type(seen) and written == seen
+class _CallWriter(TorchFunctionMode):
+    """Writes down the calls that a function makes while a `ReplayChecker` answers them."""
+
+    def __init__(self, fn: Callable[[Tensor], Any], x: Tensor, checker: ReplayChecker) -> None:
+        super().__init__()
+        self._fn, self.checker = fn, checker
+        self._script = CallScript(lambda: fn(x), has_fixed_inputs=True)
+        self._script.add_parameter(x, checker.number_of(x))
+        self._lines_seen, self._tells_all = 0, True
+
+    def call(self, x: Tensor) -> Any:
+        """Returns the function's result."""
+        with self:
+            result = self._fn(x)
+        self._script.result = self._written(result)
+        return result
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        checker, before = self.checker, self.checker.lines_read
+        try:
+            return self._script.write(func, args, kwargs or {}, checker.number_of, self._written)
+        except Exception:
+            self._tells_all = False
+            raise
+        finally:
+            self._lines_seen += checker.lines_read - before
+
+    def _written(self, value: Any) -> Any:
+        if isinstance(value := self.checker.number_of(value), Tensor):
+            if type(value) in (Tensor, torch.nn.Parameter) and value.numel() <= _LARGEST_CONSTANT:
+                return Constant(value)
+            self._tells_all = False
+        else:
+            parts = (value.start, value.stop, value.step) if type(value) is slice else (value,)
+            self._tells_all &= all(isinstance(part, _UNCHANGING) for part in parts)
+        return value
+
+    def shared_script(self) -> CallScript | None:
+        """Returns the script, or an equal one that is in use. None if it could miss a change.
+
+        It could if the function got past it, as TorchScript does, or was given a tensor that is not
+        followed, as by ``zeros_like``, or passed something that can change in place.
+        """
+        calls = self._script.calls
+        if not self._tells_all or self._lines_seen != self.checker.lines_read:
+            return None
+        answers = [deep_map(self._script.number_of, call.result) for call in calls]
+        if any(call.args is None for call in calls) or not all(
+            isinstance(answer, _UNCHANGING) for answer in leaves(answers)
+        ):
+            return None
+        lines = [call._replace(result=answer) for call, answer in zip(calls, answers, strict=True)]
+        key = id(self._fn), repr((lines, self._script.result))
+        return _SHORTCUTS.setdefault(key, self._script)
 
 
 def is_replay(guard: Any) -> bool:
     """Whether a guard is the replay of a function."""
-    return isinstance(getattr(guard, "__self__", None), Script)
+    return isinstance(guard, Script)

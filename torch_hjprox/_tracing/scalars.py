@@ -69,9 +69,9 @@ def has_gaps(graph: Node, key: FunctionKey, *, radial: bool) -> bool:
     return bool(apply_scalar(graph, key, y).isnan().any())
 
 
-def shared_scalar(graph: Node, key: FunctionKey, *, radial: bool) -> TracedScalar:
+def shared_scalar(graph: Node, key: FunctionKey, sign: int = 1, *, radial: bool) -> TracedScalar:
     """Returns the same object for the same function while that is in use, so it keeps its table."""
-    return _IN_USE.setdefault((key, radial), TracedScalar(graph, key, radial=radial))
+    return _IN_USE.setdefault((key, sign, radial), TracedScalar(graph, key, sign, radial=radial))
 
 
 def never_falls(values: Tensor) -> bool:

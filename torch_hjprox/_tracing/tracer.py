@@ -93,7 +93,7 @@ class Tracer:
         """Returns checks that the function still has the terms that `terms` last returned."""
         if self.reads_weights:
             return [reads_weights]
-        return [always_replan if self._script is None else self._script.is_current]
+        return [always_replan if self._script is None else self._script]
 
     def lines(self) -> list[str]:
         """Returns what was found, a term to a line."""

@@ -12,7 +12,7 @@ from .._prox import Difference, Gather, NormTerm, OrderTerm, Slices, Term, compo
 from .affine import Affine
 from .graph import Constant, Node
 from .mechanisms import ORDER, SCALAR
-from .scalars import FunctionKey, TracedScalar
+from .scalars import FunctionKey, TracedScalar, shared_scalar
 from .structure import Family, transpose
 
 
@@ -124,7 +124,7 @@ class Weigher:
     ) -> WeightedFamily:
         """Returns a family with the weights ``sign · weight · scales``."""
         if (key := (family.function, sign, family.radial)) not in self._functions:
-            function = TracedScalar(family.graph, family.function, sign, radial=family.radial)
+            function = shared_scalar(family.graph, family.function, sign, radial=family.radial)
             self._functions[key] = function
         parts = family.affine, self._functions[key], weight, scales, family.summed_over
         return WeightedFamily(family.make_term, *parts, family.mechanism)

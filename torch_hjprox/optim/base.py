@@ -21,6 +21,7 @@ from ..sampling import Sampler
 from . import checkpoint
 from .buffers import LAST_WEIGHTS, check_memory, has_last_weights
 from .clipping import ClippingCheck
+from .cohorts import ParameterCohort, Update, form_cohorts
 from .groups import adopt, check_restored, live_settings
 from .hooks import warn_if_sparsifier_is_missing
 from .lending import Lending
@@ -152,25 +153,21 @@ class ProxOptimizer(torch.optim.Optimizer):
                 result is returned. The loss must not include the penalties.
         """
         check_not_capturing()
-        with torch.enable_grad():
-            loss = None if closure is None else closure()
+        loss = None
+        if closure is not None:
+            with torch.enable_grad():
+                loss = closure()
         with torch.no_grad():
             self._lending.check_can_step()
             adopt(self.param_groups, self.defaults)
             for group in self.param_groups:
                 self._check_group(group)
-            slots = list(slots_of(self.param_groups))
-            self._penalties.check_still_present(slots)
-            slots = self._penalties.moving(slots)
-            for slot in slots:
-                check_memory(slot.param, self.state.get(slot.param, {}))
+            slots = self._penalties.moving(self.param_groups)
             if self._state_is_new:
                 self._state_is_new = False
                 warn_if_sparsifier_is_missing(self)
-            jobs = list(zip(slots, self._penalties.proxes(slots, self.state), strict=True))
-            if any(prox.active for _, prox in jobs):
-                self._clipping.observe([slot.param.grad for slot in slots])  # type: ignore[misc]
-            self._apply_all(jobs, moving=not self._only_makes_state(slots))
+            updates = list(zip(slots, self._penalties.proxes(slots, self.state), strict=True))
+            self._apply_all(updates)
         return loss
 
     @contextmanager
@@ -248,7 +245,11 @@ class ProxOptimizer(torch.optim.Optimizer):
     def _update(
         self, weights: Tensor, grad: Tensor, state: State, group: Group, prox: Prox
     ) -> None:
-        """The update rule. It changes ``weights`` and ``state`` in place."""
+        """The update rule. It changes ``weights`` and ``state`` in place.
+
+        One call may serve for many parameters, so it touches their tensors only through launches,
+        unless it has made a new buffer or has called `stop_deferring`.
+        """
         raise NotImplementedError
 
     def _sparse_weights(self, weights: Tensor, state: State) -> Tensor | None:
@@ -271,50 +272,58 @@ class ProxOptimizer(torch.optim.Optimizer):
         check_restored(group)
         check_penalty_settings(group)
 
-    def _only_makes_state(self, slots: list[Slot]) -> bool:
+    def _only_makes_state(self, updates: list[Update]) -> bool:
         """Whether this is a first step at rate 0 on zero gradients, as checkpoint tools take."""
-        if any(
-            slot.group.get("lr") != 0 or self.state.get(slot.param, {}).get("step")
-            for slot in slots
-        ):
-            return False
-        return not any(full_tensor(slot.param.grad).to_dense().any() for slot in slots)  # type: ignore[arg-type]
+        for slot, _ in updates:
+            if self.state.get(slot.param, {}).get("step") or slot.group.get("lr") != 0:
+                return False
+        return not any(full_tensor(slot.param.grad).to_dense().any() for slot, _ in updates)  # type: ignore[arg-type]
 
     def _uses(self, regularizer: Regularizer) -> bool:
         return self._penalties.includes(self.param_groups, regularizer)
 
-    def _apply_all(self, jobs: list[tuple[Slot, Prox]], moving: bool) -> None:
-        # Run the proxes that can raise first, under a snapshot, so a failure changes nothing.
-        if risky := [(slot, prox) for slot, prox in jobs if prox.may_fail]:
-            with self._undone_on_error([slot.param for slot, _ in risky]):
-                self._apply(risky, moving)
-        self._apply([(slot, prox) for slot, prox in jobs if not prox.may_fail], moving)
+    def _before_moving(self, updates: list[Update]) -> bool:
+        """The last checks, which read the gradients. Returns whether the weights are to move."""
+        if any(prox.active for _, prox in updates):
+            self._clipping.observe(slot.param.grad for slot, _ in updates)  # type: ignore[misc]
+        return not self._only_makes_state(updates)
 
-    def _apply(self, jobs: list[tuple[Slot, Prox]], moving: bool) -> None:
-        with LaunchBatch() as launches:
-            for slot, prox in jobs:
-                # A 16-bit parameter is copied back at once, so its kernels cannot be queued.
-                launches.begin(waits=slot.param.element_size() >= 4)
-                view = View(slot.param, self.state[slot.param])
-                state = view.state
-                if not state.setdefault("step", 0):
-                    state.setdefault(WarmState.KEY, {})  # tools restore only the keys that they see
-                    self._start(view.weights, state, slot.group, prox)
-                if moving:
-                    state["step"] += 1
-                    grad = view.grad
-                    if prox.gradient is not None:
-                        grad = grad.add(
-                            prox.gradient.to(grad), alpha=-1 if slot.group["maximize"] else 1
-                        )
-                    try:
-                        self._update(view.weights, grad, state, slot.group, prox)
-                    except Exception as error:
-                        slot.add_to_message(error)
-                        raise
-                    if prox.needs_finishing and slot.group["lr"]:
-                        prox.then(remember_weights, view.weights, state)
-                prox.then(view.commit)
+    def _apply_all(self, updates: list[Update]) -> None:
+        states = [self.state.get(slot.param, {}) for slot, _ in updates]
+        cohorts, alone = form_cohorts(updates, states)
+        for slot, _ in alone:
+            check_memory(slot.param, self.state.get(slot.param, {}))
+        step = self._step_one if self._before_moving(updates) else self._make_state
+        # Run the proxes that can raise first, under a snapshot, so a failure changes nothing.
+        if risky := [(slot, prox) for slot, prox in alone if prox.may_fail]:
+            with self._undone_on_error([slot.param for slot, _ in risky]):
+                _apply(step, [], risky)
+        _apply(step, cohorts, [(slot, prox) for slot, prox in alone if not prox.may_fail])
+
+    def _started_view(self, slot: Slot, prox: Prox) -> View:
+        view = View(slot.param, self.state[slot.param])
+        if not (state := view.state).setdefault("step", 0):
+            state.setdefault(WarmState.KEY, {})  # tools restore only the keys that they see
+            self._start(view.weights, state, slot.group, prox)
+        return view
+
+    def _make_state(self, slot: Slot, prox: Prox) -> None:
+        prox.then(self._started_view(slot, prox).commit)
+
+    def _step_one(self, slot: Slot, prox: Prox) -> None:
+        view = self._started_view(slot, prox)
+        state, grad = view.state, view.grad
+        state["step"] += 1
+        if prox.gradient is not None:
+            grad = grad.add(prox.gradient.to(grad), alpha=-1 if slot.group["maximize"] else 1)
+        try:
+            self._update(view.weights, grad, state, slot.group, prox)
+        except Exception as error:
+            slot.add_to_message(error)
+            raise
+        if prox.needs_finishing and slot.group["lr"]:
+            prox.then(remember_weights, view.weights, state)
+        prox.then(view.commit)
 
     @contextmanager
     def _undone_on_error(self, params: list[Tensor]) -> Iterator[None]:
@@ -392,6 +401,18 @@ class ProxOptimizer(torch.optim.Optimizer):
                 # Format 1 saved a 16-bit parameter's record rounded, but its master is exact.
                 source = state.get("master", state.get(LAST_WEIGHTS, param))
                 state[LAST_WEIGHTS] = source.detach().clone()
+
+
+def _apply(
+    step: Callable[[Slot, Prox], None], cohorts: list[ParameterCohort], alone: list[Update]
+) -> None:
+    with LaunchBatch() as batch:
+        for cohort in cohorts:
+            cohort.run(batch, step)
+        for slot, prox in alone:
+            # A 16-bit parameter is copied back at once, so its kernels cannot be queued.
+            batch.begin(waits=slot.param.element_size() >= 4)
+            step(slot, prox)
 
 
 def unwrap(optimizer: Any) -> ProxOptimizer | None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable
 
 import torch
 from torch import Tensor
@@ -20,11 +20,12 @@ class ClippingCheck:
     def __init__(self) -> None:
         self._steps, self._next_look, self._norms = 0, _FIRST_LOOK, list[float]()
 
-    def observe(self, grads: Sequence[Tensor]) -> None:
+    def observe(self, gradients: Iterable[Tensor]) -> None:
         """Takes all the gradients of a step that has a penalty."""
         self._steps += 1
         if self._steps != self._next_look - _STEPS_IN_A_ROW + 1 + len(self._norms):
             return
+        grads = list(gradients)
         are_plain = all(type(g) is Tensor and g.layout == torch.strided for g in grads)
         if are_plain and all(not g.is_inference() and g._version for g in grads):
             norm = float(torch.nn.utils.get_total_norm(grads))

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from .._core import as_real
-from .._kernels import launch
+from .._kernels import launch, stop_deferring
 from .._prox import Prox
 from ..regularizers import Penalty
 from ..sampling import Sampler
@@ -98,6 +98,7 @@ class HJDYS(ProxOptimizer):
             _start_splitting(weights, state)
         if not g.active:  # the second term has gone, and its pull with it
             f, g = g, f
+            stop_deferring()
             state["u"].zero_()
         z, u = state["z"], state["u"]
         launch(_zero_with, [z], z, weights)  # so that the descent sees the zeros of both terms

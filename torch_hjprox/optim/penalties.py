@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import operator
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -10,7 +11,15 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._core import Packing, as_real, check_tensor, full_tensor, without_autocast, working_dtype
+from .._core import (
+    Packing,
+    as_real,
+    check_storage,
+    check_tensor,
+    full_tensor,
+    without_autocast,
+    working_dtype,
+)
 from .._prox import GuardCache, Prox, members_of, plan
 from .._tracing import placeholder
 from ..regularizers import (
@@ -31,6 +40,8 @@ Group = dict[str, Any]
 State = dict[str, Any]
 
 _ALONE = Unit(())
+_UNPLANNED: Any = None, None
+_KIND = operator.attrgetter("shape", "dtype", "device", "requires_grad")
 
 
 class Slot(NamedTuple):
@@ -78,6 +89,7 @@ class Penalties:
         self._registered, self._on_model = registered or {}, ModelPenalties(on_model or [])
         self._plans: dict[Tensor, tuple[tuple[Any, ...], Prox]] = {}
         self._loop_check = LoopVariableCheck()
+        self._slots: tuple[list[Any], list[Slot]] = [], []  # after what they were made from
 
     def __getstate__(self) -> dict[str, Any]:
         return {"_registered": self._registered, "_on_model": self._on_model.handles}
@@ -97,12 +109,14 @@ class Penalties:
                 _plan(slot, self._penalty_of(slot, regularizer), cache)
         for slot in chosen:
             self._registered.setdefault(slot.param, []).append(regularizer)
+        self._plans.clear()
 
     def add_function(self, groups: Sequence[Group], fn: Callable[[], Any]) -> ModelPenalty:
         """Adds a function that reads the parameters itself, or raises and adds nothing."""
         handle, slots = ModelPenalty(fn), list(slots_of(groups))
         self._loop_check.add([fn])
         self._on_model.handles.append(handle)
+        self._slots = [], []
         try:
             self._on_model.own((slot.param for slot in slots), only=True)
             if not any(torch.nn.parameter.is_lazy(slot.param) for slot in slots):
@@ -127,40 +141,52 @@ class Penalties:
         of coupled ones write their results only once each has been called: see `members_of`.
         """
         cache, slots = GuardCache(), list(slots)
+        keys = self._keys(slots)
         if not self._on_model.handles or not slots:
-            return [self._prox_of(slot, cache, states) for slot in slots]
-        self._on_model.own(slot.param for slot in slots)
+            return [self._prox_of(*pair, cache, states) for pair in zip(slots, keys, strict=True)]
+        self._on_model.own([slot.param for slot in slots])
         self._on_model.refresh()
         # At a rate of 0 all round, a step makes the state that later ones will need.
-        moving = [slot for slot in slots if slot.group.get("lr") != 0] or slots
-        stamp, found = None, dict[int, Prox]()
+        groups = {id(slot.group): slot.group for slot in slots}
+        still = {key for key, group in groups.items() if group.get("lr") == 0}
+        moving = [i for i, slot in enumerate(slots) if id(slot.group) not in still]
+        moving, stamp, found = moving or list(range(len(slots))), None, dict[int, Prox]()
         while stamp != (stamp := self._on_model.stamp()):  # planning may show up a new branch
             found.clear()
-            for unit in self._on_model.units([slot.param for slot in moving]):
-                members = [moving[place] for place in unit.places]
-                if len(members) == 1:
-                    found[members[0].position] = self._prox_of(members[0], cache, states, unit)
+            for unit in self._on_model.units([slots[i].param for i in moving]):
+                if len(unit.places) == 1:
+                    i = moving[unit.places[0]]
+                    found[i] = self._prox_of(slots[i], keys[i], cache, states, unit)
                 else:
-                    proxes = self._proxes_of_pack(members, cache, states, unit)
-                    found.update(zip((slot.position for slot in members), proxes, strict=True))
-        return [found.get(slot.position) or self._prox_of(slot, cache, states) for slot in slots]
+                    members = [moving[place] for place in unit.places]
+                    proxes = self._proxes_of_pack([slots[i] for i in members], cache, states, unit)
+                    found.update(zip(members, proxes, strict=True))
+        return [
+            found.get(i) or self._prox_of(slot, keys[i], cache, states)
+            for i, slot in enumerate(slots)
+        ]
 
     def penalised(self, slots: Iterable[Slot]) -> set[Tensor]:
         """The parameters that have a penalty of any kind, even if its strength is now 0."""
         own = {slot.param for slot in slots if self._penalty_of(slot) is not None}
         return own.union(*(handle._function.params for handle in self._on_model.handles))
 
-    def moving(self, slots: Sequence[Slot]) -> list[Slot]:
-        """Those of all the slots that take a step: ones with a gradient, or coupled to one."""
+    def moving(self, groups: Sequence[Group]) -> list[Slot]:
+        """The slots that take a step: those with a gradient, or coupled to one."""
+        sources = [x for g in groups for x in (g, *g["params"], *(g.get("param_names") or ()))]
+        before, slots = self._slots
+        if len(sources) != len(before) or not all(map(operator.is_, sources, before)):
+            self._check_still_present(slots := list(slots_of(groups)))
+            self._slots = sources, slots
         if self._on_model.handles:
             self._on_model.add_missing_gradients([s.param for s in slots if s.param.requires_grad])
         return [slot for slot in slots if slot.param.grad is not None]
 
     def has_own(self, slot: Slot, states: Mapping[Tensor, State]) -> bool:
         """Whether a parameter has a penalty, apart from any that reads the parameters itself."""
-        return self._prox_of(slot, GuardCache(), states).active
+        return self._prox_of(slot, self._keys([slot])[0], GuardCache(), states).active
 
-    def check_still_present(self, slots: Sequence[Slot]) -> None:
+    def _check_still_present(self, slots: Sequence[Slot]) -> None:
         """Refuses to go on if a registered parameter is no longer among all these."""
         if self._registered and not self._registered.keys() <= {slot.param for slot in slots}:
             raise RuntimeError(
@@ -212,24 +238,29 @@ class Penalties:
         penalty = Sum(parts) if len(parts) > 1 else parts[0] if parts else None
         return OnPairs(penalty) if penalty is not None and slot.param.is_complex() else penalty
 
-    def _key(self, slot: Slot) -> tuple[Any, ...]:
-        """What a parameter's plan depends on, besides its guards and any `ModelPenalty`."""
-        param, group = slot.param, slot.group
-        layout = param.shape, param.dtype, param.device, getattr(param, "placements", None)
-        sources = _group_regularizer(group), len(self._registered.get(param, ()))
-        if sources[0] is not None and param not in self._plans:
-            self._loop_check.add(sources[0]._functions())
-        return layout, sources, group.get("sampler"), slot.position, param.requires_grad
-
-    def _still_planned(self, param: Tensor, key: Any, cache: GuardCache) -> Prox | None:
-        planned_for, prox = self._plans.get(param, (None, None))
-        return prox if prox is not None and planned_for == key and prox.is_current(cache) else None
+    def _keys(self, slots: Sequence[Slot]) -> list[tuple[Any, ...]]:
+        """What each parameter's plan depends on, besides its guards and any `ModelPenalty`."""
+        keys, last_group, shared, sampler = [], None, None, None
+        for param, group, position, _ in slots:
+            if group is not last_group:
+                last_group, shared, sampler = group, _group_regularizer(group), group.get("sampler")
+            if shared is not None and param not in self._plans:
+                self._loop_check.add(shared._functions())
+            keys.append(
+                (_KIND(param), getattr(param, "placements", None), position, shared, sampler)
+            )
+        return keys
 
     def _prox_of(
-        self, slot: Slot, cache: GuardCache, states: Mapping[Tensor, State], unit: Unit = _ALONE
+        self,
+        slot: Slot,
+        key: Any,
+        cache: GuardCache,
+        states: Mapping[Tensor, State],
+        unit: Unit = _ALONE,
     ) -> Prox:
-        key = self._key(slot), unit.key
-        if (prox := self._still_planned(slot.param, key, cache)) is None:
+        planned_for, prox = self._plans.get(slot.param, _UNPLANNED)
+        if (key := (key, unit.key)) != planned_for or not prox.is_current(cache):
             penalty = self._penalty_of(slot)
             if shared := [share.penalty for share in unit.shares]:
                 penalty = Sum(shared if penalty is None else [penalty, *shared])
@@ -241,8 +272,9 @@ class Penalties:
         self, slots: list[Slot], cache: GuardCache, states: Mapping[Tensor, State], unit: Unit
     ) -> list[Prox]:
         """Whatever else is registered on coupled parameters joins their one prox."""
-        params, key = [slot.param for slot in slots], (*map(self._key, slots), unit.key)
-        if (prox := self._still_planned(params[0], key, cache)) is None:
+        params, key = [slot.param for slot in slots], (self._keys(slots), unit.key)
+        planned_for, prox = self._plans.get(params[0], _UNPLANNED)
+        if key != planned_for or not prox.is_current(cache):
             _check_share_a_sampler(slots)
             own = zip(unit.places, map(self._penalty_of, slots), strict=True)
             shares = [Share((place,), penalty) for place, penalty in own if penalty is not None]
@@ -259,6 +291,8 @@ def _like(packing: Packing, params: list[Tensor]) -> Tensor:
     like = like.to(working_dtype(like))
 
     def values() -> Tensor:
+        for param in params:
+            check_storage(param, "A parameter")
         return packing.pack(full_tensor(param.detach()) for param in params).to(like.dtype)
 
     return placeholder(packing.shape, like, functools.cache(values))
@@ -276,7 +310,7 @@ def _check_share_a_sampler(slots: list[Slot]) -> None:
 
 def _group_regularizer(group: Group) -> Regularizer | None:
     """Wraps a plain function in place, so that its trace lasts from step to step."""
-    if (penalty := group.get("regularizer")) is not None:
+    if (penalty := group.get("regularizer")) is not None and not isinstance(penalty, Regularizer):
         penalty = group["regularizer"] = as_regularizer(penalty)
     return penalty
 

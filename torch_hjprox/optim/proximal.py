@@ -18,6 +18,7 @@ from .._prox import Prox, WarmState
 from ..regularizers import Penalty
 from ..sampling import Sampler
 from .base import Group, ProxOptimizer, State, refuse_options
+from .buffers import check_memory
 from .groups import LIVE_SETTINGS, adopt, check_restored
 from .hooks import nested_optimizers
 from .pacing import Pace, root_mean_squares
@@ -126,7 +127,10 @@ class Proximal(ProxOptimizer, Wrapper):
         check_restored(group)
         check_penalty_settings(group)
 
-    def _apply_all(self, jobs: list[tuple[Slot, Prox]], moving: bool) -> None:
+    def _apply_all(self, jobs: list[tuple[Slot, Prox]]) -> None:
+        for slot, _ in jobs:
+            check_memory(slot.param, self.state.get(slot.param, {}))
+        moving = self._before_moving(jobs)
         with ExitStack() as snapshots:
             if any(prox.may_fail for _, prox in jobs):  # by then, the base has moved every weight
                 snapshots.enter_context(self._undone_on_error([slot.param for slot, _ in jobs]))

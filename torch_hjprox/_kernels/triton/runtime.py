@@ -4,17 +4,16 @@ from __future__ import annotations
 
 import functools
 import hashlib
-import itertools
 import linecache
-import struct
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..compilers import Compiler, show_source, warn_of_fallback
-from ..frame import struct_format
+from ..jobs import Job
 from ..programs import Program
 from . import loops, tiling
 
@@ -27,22 +26,6 @@ OPTIONS = {
 
 # This is the hardware's limit. If it is not given, the assembler may spill to reach a lower one.
 _MAX_REGISTERS = 255
-
-
-class Job(NamedTuple):
-    """One tensor's part in a launch.
-
-    Attributes:
-        words: Its frame.
-        aligned: As `Frame.is_aligned`.
-        arguments: Keeps alive the tensors that the words point to, while the launch is deferred.
-        eager: Does the same work in plain PyTorch, should Triton fail.
-    """
-
-    words: list[float]
-    aligned: bool
-    arguments: Any
-    eager: Callable[[], None]
 
 
 def supports(tensor: Tensor) -> bool:
@@ -58,37 +41,40 @@ def _supports_gpu(device: torch.device) -> bool:
     return False
 
 
-def run(program: Program, device: torch.device, jobs: list[Job]) -> None:
-    """Runs a program for each of some jobs: in a few launches, or eagerly if Triton fails."""
-    by_tiling: dict[tiling.Tiling, list[tuple[Job, int]]] = {}
-    for job in jobs:
-        chosen, slices = tiling.choose(program.traversal, tuple(job.words[:3]), job.aligned)
-        by_tiling.setdefault(chosen, []).append((job, slices))
-    for chosen, some in by_tiling.items():
-        if not _try_jobs(source_of(program, len(jobs[0].words), chosen), device, some):
-            for job, _ in some:
-                job.eager()
+def run(jobs: Sequence[Job]) -> None:
+    """Runs some jobs of one program and device: in a few launches, or eagerly if Triton fails."""
+    program, device = jobs[0].program, jobs[0].like.device
+    frames = np.concatenate([job.frames for job in jobs])
+    aligned = np.concatenate([job.aligned for job in jobs]).tolist()
+    by_tiling: dict[tiling.Tiling, dict[int, int]] = {}  # the slices of each row
+    for row, sizes in enumerate(frames[:, :3].tolist()):
+        chosen, slices = tiling.choose(program.traversal, tuple(sizes), aligned[row])
+        by_tiling.setdefault(chosen, {})[row] = slices
+    for chosen, rows in by_tiling.items():
+        source = source_of(program, frames.shape[1], chosen)
+        if not _try_frames(source, device, frames[list(rows)], np.array(list(rows.values()))):
+            owners = [(job, row) for job in jobs for row in range(len(job.frames))]
+            for job, row in map(owners.__getitem__, rows):
+                job.eager(row)
 
 
-def _try_jobs(source: loops.Source, device: torch.device, jobs: list[tuple[Job, int]]) -> bool:
-    """Launches some jobs, each with its number of slices. Returns False if Triton fails."""
-    frames, block_counts, scratch = [], [], []
-    for job, slices in jobs:
-        count, words = int(job.words[0]), job.words
-        if source.tiling.split:
-            size = source.sums * slices * count
-            scratch.append(torch.empty(size, dtype=torch.float64, device=device))
-            words = [slices, scratch[-1].data_ptr(), *words]
-        frames += words
-        block_counts.append(slices * -(-count // source.tiling.width))
-    *first_blocks, blocks = itertools.accumulate(block_counts, initial=0)
-    table = _to_device([*first_blocks, *frames], device)
+def _try_frames(
+    source: loops.Source, device: torch.device, frames: np.ndarray, slices: np.ndarray
+) -> bool:
+    """Launches some frames, each with its number of slices. Returns False if Triton fails."""
+    counts = frames[:, 0]
+    if source.tiling.split:
+        sizes = (source.sums * slices * counts).tolist()
+        scratch = [torch.empty(size, dtype=torch.float64, device=device) for size in sizes]
+        frames = np.column_stack([slices, [sums.data_ptr() for sums in scratch], frames])
+    stops = np.cumsum(slices * -(-counts // source.tiling.width))
+    table, blocks = _to_device(np.concatenate([[0], stops[:-1], frames.ravel()]), device), stops[-1]
 
     # All the stages run the same binary, so it is the first that would fail.
     function = functools.partial(define, source.name, source.text)
     options = {"num_warps": source.tiling.warps, "maxnreg": _MAX_REGISTERS}
     return all(
-        try_launch(function, blocks, table, len(jobs), stage, **options)
+        try_launch(function, int(blocks), table, len(frames), stage, **options)
         for stage in range(source.stages)
     )
 
@@ -147,9 +133,8 @@ def jit(function: Callable[..., Any]) -> Any:
     return triton.jit(function, do_not_specialize=varying)
 
 
-def _to_device(words: list[float], device: torch.device) -> Tensor:
-    packed = bytearray(struct.pack(struct_format(words), *words))
-    table = torch.frombuffer(packed, dtype=torch.int64)
+def _to_device(words: np.ndarray, device: torch.device) -> Tensor:
+    table = torch.from_numpy(words)
     if device.type == "cuda":  # a copy from pinned memory does not wait for the device
         table = table.pin_memory().to(device, non_blocking=True)
     return table

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._kernels import Geometry, memory_order
+from ..._kernels import Geometry
 from .bins import Bins
 from .operators import Gather, Operator
 
@@ -36,14 +36,7 @@ class Slices:
 
     def geometry(self, v: Tensor) -> Geometry | None:
         """Where the groups lie in memory, if the dimensions that number them lie together."""
-        dims = [d for d in memory_order(v) if v.shape[d] > 1]
-        kept = [d for d in range(v.ndim) if d in dims and d not in self.across]
-        first = dims.index(kept[0]) if kept else 0
-        if dims[first : first + len(kept)] != kept:
-            return None
-        parts = kept, dims[:first], dims[first + len(kept) :]
-        count, outer, inner = (math.prod(v.shape[d] for d in part) for part in parts)
-        return Geometry((count, outer, inner))
+        return _geometry_of_slices(v.shape, v.stride(), self.across)
 
     def norms(self, v: Tensor) -> Tensor:
         """Each group's Euclidean norm."""
@@ -64,6 +57,20 @@ class Slices:
     def spread(self, per_group: Tensor) -> Tensor:
         """Gives each entry its group's number, by broadcasting."""
         return per_group
+
+
+@functools.lru_cache(maxsize=4096)
+def _geometry_of_slices(
+    shape: tuple[int, ...], strides: tuple[int, ...], across: tuple[int, ...]
+) -> Geometry | None:
+    long = [d for d, size in enumerate(shape) if size > 1]
+    dims, kept = sorted(long, key=lambda d: -strides[d]), [d for d in long if d not in across]
+    first = dims.index(kept[0]) if kept else 0
+    if dims[first : first + len(kept)] != kept:
+        return None
+    parts = kept, dims[:first], dims[first + len(kept) :]
+    count, outer, inner = (math.prod(shape[d] for d in part) for part in parts)
+    return Geometry((count, outer, inner))
 
 
 class Labelled:

@@ -145,6 +145,14 @@ class Term:
         """Whether `prox_` only launches kernels. If so, one of the next two methods works."""
         return False
 
+    @property
+    def likeness(self) -> tuple[Any, ...] | None:
+        """Equal for terms whose launches differ only in their tensors and their ``grouping``.
+
+        One term then launches for all. None if the launches depend on anything else of its own.
+        """
+        return None
+
     def elementwise_kernel(self, v: Tensor, step: float | None) -> ProxKernel | None:
         """The prox as a kernel to fuse into an update. ``step=None`` means a step per entry."""
         return None

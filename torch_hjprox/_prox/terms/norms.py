@@ -67,6 +67,11 @@ class NormTerm(ScalarTerm):
         else:
             self._run(_shrink, v, step, self._margin(v.dtype), self.convex or self._smooths)
 
+    @property
+    def likeness(self) -> tuple[Any, ...] | None:
+        """As for any scalar function, unless its groups are listed in tables of its own."""
+        return super().likeness if isinstance(self.grouping, Slices) else None
+
     def is_local(self, cut_dims: set[int]) -> bool:
         """Whether its groups are all alike, and none is cut."""
         slices = self.grouping if isinstance(self.grouping, Slices) else None

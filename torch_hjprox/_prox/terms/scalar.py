@@ -112,6 +112,14 @@ class ScalarTerm(Term):
         solver = self.solver
         return [] if isinstance(solver, ClosedForm) or self.function.fixed else [solver.is_current]
 
+    @property
+    def likeness(self) -> tuple[Any, ...] | None:
+        """All that its kernels read. A sampler's also read the parameter's position."""
+        if not self.only_launches or self.scales is not None:
+            return None
+        is_sampled = isinstance(self.solver, SampledProx)
+        return None if is_sampled else (type(self), self.solver, self.weight, self._history)
+
     def idle_metric(self, lr: float) -> float:
         """Allows a step that keeps the prox convex, or that moves by ``lr`` on a slope of 1."""
         return 0.0 if self.convex else self.weight * lr / max(self.solver.convex_step, lr)
