@@ -11,7 +11,6 @@ import torch
 import two_processes
 from runs import ALL_MAKERS, MAKERS, assert_same_bits
 
-pytestmark = pytest.mark.xdist_group("distributed")
 every_class = pytest.mark.parametrize("cls", ALL_MAKERS, ids=lambda cls: cls.__name__)
 
 
@@ -20,19 +19,14 @@ def ranks(root, tmp_path_factory):
     folder = tmp_path_factory.mktemp("distributed")
     paths = os.pathsep.join(map(str, (root, root / "tests")))
     loopback = socket.if_nameindex()[0][1]
-    for phase in ("killed", "resumed"):
-        with socket.create_server(("127.0.0.1", 0)) as free:
-            port = free.getsockname()[1]
-        torchrun = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
-        address = ["--master-addr=127.0.0.1", f"--master-port={port}"]
-        done = subprocess.run(
-            [*torchrun, *address, two_processes.__file__, folder, phase],
-            env={**os.environ, "PYTHONPATH": paths, "GLOO_SOCKET_IFNAME": loopback},
-            capture_output=True,
-            text=True,
-            timeout=400,
-        )
-        assert "SIGKILL" in done.stderr if phase == "killed" else done.returncode == 0, done.stderr
+    settings = {"PYTHONPATH": paths, "GLOO_SOCKET_IFNAME": loopback, "OMP_NUM_THREADS": "1"}
+    command = [sys.executable, two_processes.__file__, folder]
+    processes = [subprocess.Popen([*command, rank], env=os.environ | settings) for rank in "01"]
+    try:
+        assert [process.wait(timeout=400) for process in processes] == [0, 0]
+    finally:
+        for process in processes:
+            process.kill()
     return [torch.load(folder / f"rank{rank}.pt") for rank in (0, 1)]
 
 

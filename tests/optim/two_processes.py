@@ -1,6 +1,7 @@
-"""What `test_distributed` starts under torchrun: trains, and saves where each run ended."""
+"""What `test_distributed` starts twice: trains, and saves where each run ended."""
 
 import datetime
+import multiprocessing
 import os
 import signal
 import sys
@@ -188,9 +189,13 @@ def sharding(mesh):
     return shard
 
 
-def main(folder, phase):
-    dist.init_process_group("gloo", timeout=datetime.timedelta(minutes=1))
-    rank, mesh, results = dist.get_rank(), init_device_mesh("cpu", (2,)), {}
+def run_phase(phase, rank, folder):
+    # Accelerate reads these, which a launcher would set.
+    os.environ.update(RANK=str(rank), LOCAL_RANK=str(rank), WORLD_SIZE="2", LOCAL_WORLD_SIZE="2")
+    os.environ.update(MASTER_ADDR="127.0.0.1")
+    minute = datetime.timedelta(minutes=1)
+    dist.init_process_group("gloo", (folder / phase).as_uri(), minute, 2, rank)
+    mesh, results = init_device_mesh("cpu", (2,)), {}
     share = slice(rank, None, 2)
     engines = {"ddp": torch.nn.parallel.DistributedDataParallel, "fsdp": sharding(mesh)}
     for cls, make in ALL_MAKERS.items():
@@ -226,5 +231,18 @@ def main(folder, phase):
     dist.destroy_process_group()
 
 
+def main(folder, rank):
+    """A fork is killed, which saves importing torch again.
+
+    It takes the other rank, so that each rank resumes with other addresses and other hashes.
+    """
+    fork = multiprocessing.get_context("fork")
+    killed = fork.Process(target=run_phase, args=("killed", 1 - rank, folder))
+    killed.start()
+    killed.join()
+    assert killed.exitcode == -signal.SIGKILL
+    run_phase("resumed", rank, folder)
+
+
 if __name__ == "__main__":
-    main(Path(sys.argv[1]), sys.argv[2])
+    main(Path(sys.argv[1]), int(sys.argv[2]))
