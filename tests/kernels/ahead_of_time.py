@@ -4,6 +4,7 @@ Launches go through Triton as they would on a GPU, up to the point of loading th
 arguments are compute capabilities, such as 80, and the names of cases, if not all are wanted.
 """
 
+import contextlib
 import json
 import re
 import subprocess
@@ -16,7 +17,9 @@ import loops
 import steps
 import torch
 import triton
+from triton._C.libtriton import ir
 from triton.backends.compiler import GPUTarget
+from triton.compiler import ASTSource
 
 from torch_hjprox import regularizers as R
 from torch_hjprox._kernels import softmax_sums
@@ -84,6 +87,24 @@ def describe(kernel):
     }
 
 
+@contextlib.contextmanager
+def translating_once():
+    """Shares a kernel's first IR between targets. Triton is slow to make it from the Python."""
+    translate = ASTSource.make_ir
+
+    def make_ir(source, *args):
+        path, context = Path(folder, f"{source.hash()}.ttir"), args[-1]
+        if not path.exists():
+            path.write_text(str(module := translate(source, *args)))
+            return module
+        module = ir.parse_mlir_module(str(path), context)
+        module.context = context
+        return module
+
+    with tempfile.TemporaryDirectory() as folder, mock.patch.object(ASTSource, "make_ir", make_ir):
+        yield
+
+
 def compile_all(capabilities, only):
     """Compiles what each case launches. Nothing runs, so the cases' results mean nothing."""
     driver = mock.Mock()
@@ -99,7 +120,8 @@ def compile_all(capabilities, only):
                 seen.add((name, kernel))
                 print(json.dumps({"case": name, "blocks": grid[0], **describe(kernel)}), flush=True)
 
-    with steps.as_on_a_gpu(), mock.patch.object(triton.JITFunction, "run", compile_only):
+    compiling_only = mock.patch.object(triton.JITFunction, "run", compile_only)
+    with steps.as_on_a_gpu(), translating_once(), compiling_only:
         for name, case in cases():
             if not only or name in only:
                 case()

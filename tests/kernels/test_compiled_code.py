@@ -9,7 +9,6 @@ import pytest
 import steps
 
 pytest.importorskip("triton")
-pytestmark = pytest.mark.xdist_group("compiled_code")
 
 
 @pytest.fixture(scope="module")
