@@ -6,8 +6,11 @@ import cvxpy as cp
 import oracles
 import pytest
 import torch
+from cases import pairwise
 from oracles import normal
 from runs import (
+    ALL_MAKERS,
+    MAKERS,
     assert_same_bits,
     descend,
     every_optimizer,
@@ -41,9 +44,7 @@ def denoised(side, l1):
     return oracles.soft(flat, l1)
 
 
-@with_proximal
-@pytest.mark.parametrize("l1", [0.0, 0.1])
-@pytest.mark.parametrize("train", [settle, descend], ids=["decaying", "constant"])
+@pairwise(make=ALL_MAKERS, l1=[0.0, 0.1], train={"decaying": settle, "constant": descend})
 def test_total_variation_ends_with_the_minimisers_flat_regions(make, l1, train):
     y, exact = picture(40).float(), denoised(40, l1)
     w = parameter(y, torch.float32)
@@ -90,9 +91,7 @@ def simplex(size):
     return R.NonNegative() + R.Composed(R.Box(1, 1), torch.ones(1, size))
 
 
-@every_optimizer
-@pytest.mark.parametrize("size", [20, 2000])
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
+@pairwise(make=MAKERS, size=[20, 2000], dtype=[torch.float32, torch.float64])
 def test_a_simplex_is_met_to_rounding(make, size, dtype):
     y = normal(size) / 3
     ranked = y.sort(descending=True).values

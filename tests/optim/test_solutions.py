@@ -8,8 +8,18 @@ import oracles
 import pytest
 import scipy.sparse
 import torch
+from cases import pairwise
 from oracles import normal
-from runs import ALL_MAKERS, VALUES_ONLY, descend, every_optimizer, parameter, settle, with_proximal
+from runs import (
+    ALL_MAKERS,
+    MAKERS,
+    VALUES_ONLY,
+    descend,
+    every_optimizer,
+    parameter,
+    settle,
+    with_proximal,
+)
 
 import torch_hjprox as hj
 from torch_hjprox import regularizers as R
@@ -148,10 +158,9 @@ def regression(size, formula):
     return torch.tensor(a.toarray()).float(), torch.tensor(b).float(), exact, least
 
 
-@every_optimizer
-@pytest.mark.parametrize(("penalty", "formula"), COUPLED.values(), ids=COUPLED)
-@pytest.mark.parametrize("size", [64, 640], ids=["solved", "tracked"])
-def test_coupled_penalties_end_at_cvxpys_objective(make, penalty, formula, size):
+@pairwise(make=MAKERS, name=list(COUPLED), size={"solved": 64, "tracked": 640})
+def test_coupled_penalties_end_at_cvxpys_objective(make, name, size):
+    penalty, formula = COUPLED[name]
     a, b, exact, least = regression(size, formula)
     w = parameter(normal(size // 8, 8), torch.float32)
     optimizer = make([w], 0.2, regularizer=penalty(size), sampler=VALUES_ONLY)

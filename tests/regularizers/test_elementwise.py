@@ -61,9 +61,14 @@ def test_each_entry_alone_matches_the_formula(penalty, formula):
         assert torch.equal(p == 0, exact == 0)
 
 
+@pytest.fixture(scope="module")
+def ten_million():
+    return decades(10_000_000)
+
+
 @built_ins
-def test_ten_million_entries(penalty, formula):
-    x = decades(10_000_000)
+def test_ten_million_entries(penalty, formula, ten_million):
+    x = ten_million
     p = hj.prox(penalty, x, 0.4, sampler=VALUES_ONLY)
     exact = torch.cat([formula(part, 0.4) for part in x.split(2**15)])
     assert error(p, exact, x) <= 1e-6
