@@ -1,7 +1,12 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
-PYTEST = OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses=2
+
+# By default glibc hands a freed tensor's memory back at once, and the next one faults it in again,
+# 4 kB at a time. These keep it, and ask for huge pages. Other C libraries ignore them.
+MALLOC := glibc.malloc.hugetlb=1:glibc.malloc.top_pad=0x4000000
+MALLOC := $(MALLOC):glibc.malloc.mmap_threshold=0x2000000:glibc.malloc.trim_threshold=0x40000000
+PYTEST = GLIBC_TUNABLES=$(MALLOC) OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses=2
 
 # `make quick` runs the docstrings' examples, and the folders that a training step passes through.
 # It leaves out the slowest files there, which iterate to convergence or start other processes.
@@ -15,7 +20,7 @@ OLDEST_TORCH := torch==2.7.1 torchvision==0.22.1
 # pip is told to compile nothing, so without a cache each process would compile torch afresh.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo quick test lint format docs tutorial gallery test-oldest
+.PHONY: demo quick test pytest lint format docs tutorial gallery test-oldest
 
 demo: $(VENV)/.examples
 	$(BIN)/python examples/mnist.py
@@ -23,7 +28,12 @@ demo: $(VENV)/.examples
 quick: $(VENV)/.tests
 	$(PYTEST) $(CORE) $(SLOW:%=--ignore-glob='*/%')
 
-test: lint docs
+# The three run side by side, so that no core is idle. The tests' extra includes the docs'.
+test: $(VENV)/.tests
+	touch $(VENV)/.docs
+	$(MAKE) --jobs=3 lint docs pytest
+
+pytest: $(VENV)/.tests
 	$(PYTEST)
 
 lint: $(VENV)/.tests

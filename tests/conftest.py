@@ -1,3 +1,4 @@
+import gc
 import os
 import sys
 from pathlib import Path
@@ -16,17 +17,30 @@ settings.load_profile("seeded")
 
 ROOT = Path(__file__).parents[1]
 
+# Workers take whole files, in order. These come late in the alphabet and take a minute or so each,
+# so they are moved to the front, or one worker would end long after the other.
+LONG_FILES = {"test_examples.py", "test_speed_benchmark.py", "test_tutorial.py", "test_zoo.py"}
+
 
 def pytest_addoption(parser):
     parser.addoption("--device", default="cpu", help="runs the tests marked any_device there")
 
 
 def pytest_configure(config):
+    gc.set_threshold(20_000)  # the default of 700 has it scan the libraries often as they load
     on_cpu = config.getoption("device") == "cpu"
     os.environ["TRITON_INTERPRET"] = str(int(on_cpu))  # Triton reads this when it is imported
     if not on_cpu:
         torch.set_default_device(config.getoption("device"))
         config.option.markexpr = config.option.markexpr or "any_device"
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: item.path.name not in LONG_FILES)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # the libraries' 800,000 objects, which each full collection would scan
 
 
 @pytest.fixture(autouse=True)

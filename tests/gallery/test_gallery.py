@@ -19,11 +19,10 @@ STEPS = 16
 
 def cases(check=None):
     def case(entry):
-        name = entry.fn.__name__
-        marks = [pytest.mark.xdist_group(name)]  # so that one process works out the answer
+        marks = []
         if check in entry.fails:
             marks.append(pytest.mark.xfail(reason=entry.fails[check], strict=True))
-        return pytest.param(entry, id=name, marks=marks)
+        return pytest.param(entry, id=entry.fn.__name__, marks=marks)
 
     return pytest.mark.parametrize("entry", [case(entry) for entry in ENTRIES])
 

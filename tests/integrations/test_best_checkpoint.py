@@ -17,7 +17,6 @@ from torch_hjprox.integrations.lightning import ProximalWeights as ForLightning
 from torch_hjprox.integrations.transformers import ProximalWeights as ForHuggingFace
 
 pytestmark = [
-    pytest.mark.xdist_group("trainers"),
     pytest.mark.filterwarnings("error:.*off target"),
     pytest.mark.filterwarnings("ignore::UserWarning:lightning", "ignore:.*pin_memory"),
 ]

@@ -9,7 +9,6 @@ import torch_hjprox as hj
 
 pytestmark = [
     pytest.mark.parametrize("cls", ALL_MAKERS, ids=lambda cls: cls.__name__),
-    pytest.mark.xdist_group("trainers"),
     pytest.mark.filterwarnings("ignore::UserWarning:lightning", "ignore:.*pin_memory"),
 ]
 

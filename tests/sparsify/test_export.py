@@ -80,7 +80,6 @@ def folders(tmp_path_factory):
     return {name: (*runs[name], y) for name, y in torch.load(folder / "outputs.pt").items()}
 
 
-@pytest.mark.xdist_group("folders")
 @pytest.mark.filterwarnings("ignore:These stay dense", "ignore:With uniform=True")
 @pytest.mark.parametrize("name", [*FOLDERS, "pickle"])
 def test_a_process_without_this_package_loads_it_with_the_same_outputs(folders, name):

@@ -13,10 +13,7 @@ import torch
 from models import build, size
 from torchvision.models import resnet
 
-pytestmark = [
-    pytest.mark.xdist_group("digits"),  # they are slow to load, so one worker does it
-    pytest.mark.filterwarnings("error:.*off target", "error:These stay"),
-]
+pytestmark = pytest.mark.filterwarnings("error:.*off target", "error:These stay")
 
 
 @functools.cache

@@ -14,10 +14,7 @@ from runs import assert_same_bits
 from torch_hjprox import sparsify
 from torch_hjprox.sparsify import sharding
 
-pytestmark = [
-    pytest.mark.xdist_group("sharded"),
-    pytest.mark.filterwarnings("ignore:These stay dense"),
-]
+pytestmark = pytest.mark.filterwarnings("ignore:These stay dense")
 
 
 @pytest.fixture(scope="module")
