@@ -84,8 +84,8 @@ def test_every_method_of_the_comparison_meets_its_budget(tmp_path, monkeypatch):
     from benchmarks.sparsify import compare, tasks
 
     def few(name, folder, load=tasks.load):
-        build, *parts = load(name, folder)
-        return tasks.Task(build, *((x[:700], y[:700]) for x, y in parts))
+        build, (x, y), *held_out = load(name, folder)
+        return tasks.Task(build, (x[:700], y[:700]), *((x[:50], y[:50]) for x, y in held_out))
 
     monkeypatch.setattr(tasks, "load_digits", few_digits)
     monkeypatch.setattr(tasks, "load", few)
