@@ -33,7 +33,7 @@ def sample_everything(solver, x, step, **_):
 SWITCHES = {
     "closed form": (R.L1, "_closed_form", lambda _: None),
     "unrolled segments": (reader.TableReader, "_unrolled", property(lambda _: (None, None))),
-    "Newton": (reader.TableReader, "_newton_lines", property(lambda _: None)),
+    "Newton": (reader.TableReader, "_newton_rows", property(lambda _: None)),
     "lines for one step": (reader, "_ENTRIES_FOR_STEP_LINES", NEVER),
     "parabolas for one step": (reader, "_ENTRIES_FOR_STEP_PARABOLAS", NEVER),
     "bisection": (ScalarSolver, "prox_", sample_everything),

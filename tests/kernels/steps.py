@@ -99,13 +99,13 @@ def run(optimizer, steps):
 def as_on_a_gpu():
     """Sends CPU tensors the way that they go on a GPU."""
 
-    def on_the_host(*args, find=reader.fit_newton_lines):
+    def on_the_host(*args, find=reader.fit_newton_rows):
         with mock.patch.object(cuda, "supports", lambda tensor: False):
             return find(*args)
 
     with (
         mock.patch.object(cuda, "supports", lambda tensor: True),
         mock.patch.object(effort, "_is_remote", lambda tensor: True),
-        mock.patch.object(reader, "fit_newton_lines", on_the_host),
+        mock.patch.object(reader, "fit_newton_rows", on_the_host),
     ):
         yield

@@ -106,7 +106,7 @@ def test_alignment_is_promised_only_where_it_holds(shape, dim, start, vectors, l
     assert ["multiple_of" in source for source in sources] == vectors
 
 
-@pytest.mark.parametrize(("penalty", "each"), [(R.L1(1.0), 1), (R.GroupLasso(1.0, dim=0), 2)])
+@pytest.mark.parametrize(("penalty", "each"), [(R.L1(1.0), 1), (R.GroupLasso(1.0, dim=0), 1)])
 def test_many_tensors_share_a_launch(penalty, each, launches):
     def step():
         shapes = [(4 + i % 3 * 5, 20 + 4 * i) for i in range(11)]
@@ -163,10 +163,10 @@ def test_split_groups_under_adam_do_not_depend_on_other_tensors(launches, split_
         return steps.run(steps.build("columns", torch.Tensor.double, shapes=shapes), 1)[-1]
 
     alone = step((130, 4))
-    assert launches.call_count == 8  # the update, six rounds of sums and the scaling
+    assert launches.call_count == 7  # the update, five more rounds of sums and the scaling
     torch.testing.assert_close(alone, eagerly(lambda: step((130, 4))))
     assert torch.equal(step((140, 4), (130, 4)), alone)
-    assert launches.call_count == 16
+    assert launches.call_count == 14
 
 
 @pytest.mark.parametrize(

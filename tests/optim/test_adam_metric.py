@@ -101,6 +101,47 @@ def test_an_embedding_keeps_the_rows_that_a_batch_lacks(penalty):
     assert (table.weight - start).abs().max() <= 5 * 1.01e-3
 
 
+def group_shrink(x, steps, weight, labels):
+    """The group lasso's prox is ``x / (1 + steps·μ)``, where μ times its norm is the weight."""
+
+    def norms(v):
+        return v.new_zeros(int(labels.max()) + 1).index_add(0, labels, v * v).sqrt()[labels]
+
+    low, high = torch.full_like(x, -60), torch.full_like(x, 60)
+    for _ in range(60):
+        mu = (middle := (low + high) / 2).exp()
+        is_low = mu * norms(x / (1 + steps * mu)) < weight
+        low, high = middle.where(is_low, low), high.where(is_low, middle)
+    return torch.where(norms(x / steps) <= weight, 0, x / (1 + steps * mu))
+
+
+@pytest.mark.parametrize(
+    ("shape", "dim"), [((37, 9), 0), ((3, 2500), 0), ((40, 19), 1), ((35, 4), 0), ((700,), None)]
+)
+def test_groups_get_their_exact_prox_however_the_rate_the_strength_and_the_weights_jump(shape, dim):
+    w = parameter(normal(*shape), torch.float32)
+    labels = torch.arange(shape[dim or 0])
+    if dim is None:
+        labels = (labels * 3 % 700).sqrt().long()
+        penalty = R.GroupLasso(1.0, groups=[(labels == k).nonzero()[:, 0] for k in labels.unique()])
+    else:
+        labels, penalty = labels.unsqueeze(1 - dim), R.GroupLasso(1.0, dim=dim)
+    labels = labels.expand(shape).flatten()
+    # With no averaging, an entry's step is lr / |gradient|, and the prox may move it by 2 lr.
+    optimizer = hj.HJProxAdam([w], betas=(0, 0), eps=0, regularizer=penalty)
+    jumps = [(1e-3, 1e-3, 1), (1e-3, 0.3, 1), (0.3, 1, 1), (0.3, 3, 0.1), (1, 300, 1), (1e-5, 1, 0)]
+    for k, (lr, penalty.weight, scale) in enumerate(jumps):
+        optimizer.param_groups[0]["lr"], w.grad = lr, (normal(*shape, seed=k + 1) ** 3).float()
+        start, grad = scale * w.detach(), w.grad.double().flatten()
+        w.detach().copy_(start)
+        x = start.double().flatten() - lr * grad.sign()
+        optimizer.step()
+        wanted = group_shrink(x, lr / grad.abs(), penalty.weight, labels)
+        wanted, found = wanted.clamp(x - 2 * lr, x + 2 * lr), w.detach().flatten()
+        assert ((found - wanted).abs() <= 1e-5 * (x - wanted).abs() + 4e-7 * (x.abs() + lr)).all()
+        assert torch.equal(found == 0, wanted == 0)
+
+
 def test_a_long_average_does_not_outrun_the_squares():
     """As the rate falls the gradient is averaged for longer, but its square is not."""
     w = parameter([5.0])

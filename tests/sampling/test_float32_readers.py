@@ -43,6 +43,33 @@ def test_a_step_is_the_prox_to_rounding_and_has_its_zeros(name, step, copies):
         assert torch.equal(found == 0, wanted == 0)
 
 
+@pytest.mark.parametrize("name", ["root", "log", "power"])
+def test_so_it_is_with_a_step_for_each_entry(name):
+    """Adam with no averaging has steps of lr / |gradient|, and lets the prox move by 2 lr."""
+    (penalty, exact), lr = EXACT[name], 0.25
+    w, steps = decades(20_000, -3, 2).float().requires_grad_(), 2.0 ** torch.arange(-20, 0)
+    steps = steps.repeat(1000).float()
+    w.grad, x = lr / steps, (w.detach() - lr).double()
+    hj.HJProxAdam([w], lr, (0, 0), eps=0, regularizer=penalty).step()
+    wanted = exact(x, steps.double()).clamp(x - 2 * lr, x + 2 * lr)
+    assert ((w - wanted).abs() <= 1e-5 * (x - wanted).abs() + 2**-23 * x.abs()).all()
+    assert name == "power" or torch.equal(w == 0, wanted == 0)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
+def test_a_table_can_be_fitted_while_tensors_share_their_launches(dtype):
+    x = decades(2**15, -3, 1).to(dtype)
+    params = [x.clone().requires_grad_() for _ in range(2)]
+    for w in params:
+        w.grad = torch.zeros_like(w)
+    optimizer = hj.HJProxSGD(params, 0.1)
+    optimizer.step()
+    optimizer.register(params, R.Elementwise(lambda w: w.abs().sqrt() + 0 * w, 1.0))
+    optimizer.step()
+    for w in params:
+        torch.testing.assert_close(w.double(), half(x.double(), 0.1), atol=1e-6, rtol=1e-6)
+
+
 @pytest.mark.parametrize("name", ["MCP", "root"])
 @pytest.mark.parametrize("copies", [1, 50_000], ids=["small", "large"])
 def test_entries_that_are_not_finite_stay_so_and_harm_no_other(name, copies):

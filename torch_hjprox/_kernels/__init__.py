@@ -29,7 +29,17 @@ from .formulas.formula import NORMAL, Formula
 from .formulas.recording import FixedNoise, record_formula
 from .frame import memory_order
 from .groups import EagerGroups, Geometry
-from .lanes import choose, flush_denormals, fold, full, loop_while, multiply_add, patch
+from .lanes import (
+    choose,
+    end_stage,
+    flush_denormals,
+    fold,
+    full,
+    loop_while,
+    multiply_add,
+    patch,
+    read_four,
+)
 from .launcher import compiles, launch, launch_groups
 from .routines import run_routine
 from .softmax import softmax_sums
@@ -53,6 +63,7 @@ __all__ = [
     "compiles",
     "cos",
     "draw_key",
+    "end_stage",
     "exp",
     "floor",
     "flush_denormals",
@@ -66,6 +77,7 @@ __all__ = [
     "memory_order",
     "multiply_add",
     "patch",
+    "read_four",
     "record_formula",
     "run_routine",
     "softmax_sums",

@@ -70,12 +70,28 @@ class EagerGroups:
         self._sums, self.sizes = grouping.sums, grouping.sizes
         self.norms, self.spread = grouping.norms, grouping.spread
 
-    def sums(self, count: int, kernel: Callable[..., Any], *inputs: Any) -> list[Tensor]:
-        """Sums each of an elementwise kernel's ``count`` results by group.
+    def sums(
+        self,
+        count: int,
+        kernel: Callable[..., Any],
+        *inputs: Any,
+        into: tuple[Tensor, ...] = (),
+        only: Tensor | None = None,
+    ) -> list[Tensor]:
+        """Sums each of an elementwise kernel's results by group, in float64 if the device has it.
 
-        The sums are float64, unless the device has no float64.
+        Args:
+            count: The number of sums.
+            kernel: The kernel. Numbers for each group must come to it through ``spread``.
+            *inputs: Its arguments.
+            into: Tensors to write its first results to. The ``count`` after them are summed.
+            only: Marks the groups whose sums are needed. The others' may be left at 0.
         """
-        return [to_precise(self._sums(terms)) for terms in as_tuple(kernel(*inputs))]
+        results = as_tuple(kernel(*inputs))
+        sums = [to_precise(self._sums(terms)) for terms in results[len(into) :]]
+        for output, result in zip(into, results, strict=False):
+            output.copy_(result)
+        return sums
 
     def write(self, v: Tensor, kernel: Callable[..., Any], *inputs: Any) -> None:
         """Replaces ``v`` by ``kernel(v, *inputs)``."""

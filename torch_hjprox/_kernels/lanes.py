@@ -50,6 +50,12 @@ class Emitter(Protocol):
     def read(self, memory: Vector, index: Lanes) -> Lanes:
         """Writes ``memory[index]``."""
 
+    def read_four(self, memory: Vector, first: Lanes) -> list[Lanes]:
+        """Writes `read_four`."""
+
+    def end_stage(self) -> None:
+        """Writes `end_stage`."""
+
     def variable(self, start: Lanes) -> Variable:
         """Makes a variable with a first value."""
 
@@ -163,12 +169,28 @@ class Vector:
         return self.code.read(self, *_promote(self.code, index))
 
 
+def read_four(table: Any, first: Any) -> list[Any]:
+    """Returns four neighbouring numbers of a `Lookup`, in about the time that one would take."""
+    if isinstance(first, Lanes):
+        return first.code.read_four(table, first)
+    return [table[first + k] for k in range(4)]
+
+
+def end_stage(like: Any) -> None:
+    """Marks a place to cut a long chain of operations, for a CPU's sake. It changes no result.
+
+    It pays after a root, a division or a look-up that many more operations have to wait for.
+    """
+    if isinstance(like, Lanes):
+        like.code.end_stage()
+
+
 def multiply_add(a: Any, b: Any, c: Any) -> Any:
     """Returns ``a * b + c``, which compiled code may compute in one instruction."""
-    if not isinstance(a, Lanes):
+    if (lanes := next((x for x in (a, b, c) if isinstance(x, Lanes)), None)) is None:
         return a * b + c
-    a, b, c = _promote(a.code, a, b, c)
-    return Lanes(a.code, a.code.multiply_add(a, b, c), a.dtype)
+    a, b, c = _promote(lanes.code, a, b, c)
+    return Lanes(a.code, a.code.multiply_add(a, b, c), a.dtype, a.weak & b.weak & c.weak)
 
 
 def full(like: Any, value: Any) -> Any:

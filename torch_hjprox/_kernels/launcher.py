@@ -40,7 +40,13 @@ def launch(
         eager()
 
 
-def launch_groups(kernel: Callable[..., Any], grouping: Grouping, v: Tensor, *inputs: Any) -> None:
+def launch_groups(
+    kernel: Callable[..., Any],
+    grouping: Grouping,
+    v: Tensor,
+    *inputs: Any,
+    buffers: Sequence[Tensor] = (),
+) -> None:
     """Runs ``kernel(groups, v, *inputs)``, which changes ``v`` in place through ``groups``.
 
     Compiled code finishes each group before it starts the next, and needs no temporaries.
@@ -51,14 +57,14 @@ def launch_groups(kernel: Callable[..., Any], grouping: Grouping, v: Tensor, *in
         grouping: The groups.
         v: The tensor to change.
         *inputs: As for `launch`, and `PerGroup` numbers.
+        buffers: Those of the inputs that the kernel writes too.
     """
     eager = functools.partial(_eager_groups, kernel, grouping, v, inputs)
     geometry = grouping.geometry(v) if compiles(v) else None
     if geometry is not None:
         arguments = geometry.runs, (v, *inputs)
-        if _run_compiled(
-            kernel, geometry.traversal, geometry.sizes, arguments, [v], eager, 0, grouping
-        ):
+        traversal, sizes, outputs = geometry.traversal, geometry.sizes, [v, *buffers]
+        if _run_compiled(kernel, traversal, sizes, arguments, outputs, eager, 0, grouping):
             return
     eager()
 

@@ -5,14 +5,15 @@ A back end supplies the loops themselves, through the `Tile` and `GroupBatch` pr
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import torch
 
 from .arguments import PerGroup, as_tuple
 from .frame import Signature, TensorPointer, load
-from .lanes import Lanes, Variable, where
+from .lanes import Lanes, Variable
 
 
 class Program(NamedTuple):
@@ -40,15 +41,17 @@ class Program(NamedTuple):
 class Tile(Protocol):
     """The entries that the lanes hold in one iteration of a loop."""
 
-    @property
-    def mask(self) -> Lanes:
-        """Which lanes hold an entry. The others are past the end."""
+    def masked(self, values: Lanes) -> Lanes:
+        """Puts 0 in the lanes that hold no entry, since they are past the end."""
 
     def load(self, tensor: TensorPointer) -> Lanes:
         """Loads these entries of a tensor, with 0 in the masked-off lanes."""
 
     def store(self, tensor: TensorPointer, values: Lanes) -> None:
         """Stores these entries of a tensor."""
+
+
+Terms = Callable[[Tile], Sequence[Lanes]]
 
 
 class GroupBatch(Protocol):
@@ -62,62 +65,80 @@ class GroupBatch(Protocol):
     index: Lanes
     sizes: Lanes
 
-    def each_tile(self, body: Callable[[Tile], None]) -> None:
+    def each_tile(self, body: Callable[[Tile], Any]) -> None:
         """Writes a loop over the entries of these groups."""
 
-    def accumulator(self) -> Variable:
-        """Makes a float64 variable for each lane of a tile, starting at 0."""
+    def sums(self, count: int, dtype: torch.dtype, terms: Terms, only: Lanes | None) -> list[Lanes]:
+        """Writes such a loop, which sums each of ``count`` terms of one dtype by group, in float64.
 
-    def total(self, accumulated: Lanes) -> Lanes:
-        """Sums an accumulator over the lanes of each group."""
+        It may skip the groups that ``only`` leaves out.
+        """
+
+    def spread(self, per_group: Lanes) -> Lanes:
+        """Inside such a loop, gives each lane of the tile its group's number."""
+
+
+def add_up(totals: Sequence[Variable], terms: Terms, tile: Tile) -> None:
+    """Adds a tile's terms to some variables, lane by lane."""
+    for total, term in zip(totals, terms(tile), strict=True):
+        total.set(total.get() + tile.masked(term))
 
 
 def over_entries(program: Program, arguments: Any, tile: Tile) -> None:
     """Writes the work on one tile: load the inputs, trace the kernel, store the results."""
     outputs, inputs = arguments
-    results = program.kernel(*load(inputs, TensorPointer, tile.load))
-    for output, result in zip(outputs, as_tuple(results), strict=True):
+    _run_on_tile(tile, outputs, program.kernel, inputs)
+
+
+def _run_on_tile(tile: Tile, outputs: Any, kernel: Any, inputs: Any) -> Sequence[Lanes]:
+    """Stores a kernel's first results in the outputs, and returns the rest."""
+    results = as_tuple(kernel(*load(inputs, TensorPointer, tile.load)))
+    for output, result in zip(outputs, results[: len(outputs)], strict=True):
         tile.store(output, result.to(output.dtype))
+    return results[len(outputs) :]
 
 
 def over_groups(program: Program, arguments: Any, batch: GroupBatch) -> None:
     """Writes the work on one batch of groups."""
     _runs, inputs = arguments
     inputs = load(inputs, PerGroup, lambda numbers: numbers.values[batch.index])
-    program.kernel(_TracedGroups(batch), *inputs)
+    program.kernel(_TracedGroups(batch, inputs[0].dtype), *inputs)
 
 
 class _TracedGroups:
     """The symbolic counterpart of `EagerGroups`, which documents these methods."""
 
-    def __init__(self, batch: GroupBatch) -> None:
-        self._batch, self.sizes = batch, batch.sizes.to(torch.float64)
+    def __init__(self, batch: GroupBatch, dtype: torch.dtype) -> None:
+        self._batch, self._dtype, self.sizes = batch, dtype, batch.sizes.to(torch.float64)
 
-    def sums(self, count: int, kernel: Callable[..., Any], *inputs: Any) -> list[Lanes]:
-        totals = [self._batch.accumulator() for _ in range(count)]
+    def sums(
+        self,
+        count: int,
+        kernel: Callable[..., Any],
+        *inputs: Any,
+        into: tuple[TensorPointer, ...] = (),
+        only: Lanes | None = None,
+    ) -> list[Lanes]:
+        def terms(tile: Tile) -> Sequence[Lanes]:
+            return self._on_tile(tile, into, kernel, inputs)
 
-        def add_tile(tile: Tile) -> None:
-            terms = as_tuple(kernel(*load(inputs, TensorPointer, tile.load)))
-            mask = tile.mask
-            for total, term in zip(totals, terms, strict=True):
-                total.set(total.get() + where(mask, term, 0.0))
-
-        self._batch.each_tile(add_tile)
-        return [self._batch.total(total.get()) for total in totals]
+        return self._batch.sums(count, self._dtype, terms, only)
 
     def norms(self, v: TensorPointer) -> Lanes:
-        (squares,) = self.sums(1, lambda entries: entries.to(torch.float64) * entries, v)
-        return squares.sqrt().to(v.dtype)
+        def square(tile: Tile) -> Sequence[Lanes]:  # in float64, where it cannot underflow
+            return [(entries := tile.load(v).to(torch.float64)) * entries]
 
-    def spread(self, per_group: Lanes) -> Lanes:
-        return per_group  # each lane already holds its own group's number
+        return self._batch.sums(1, torch.float64, square, None)[0].sqrt().to(v.dtype)
+
+    def spread(self, per_group: Lanes) -> Any:
+        return PerGroup(per_group)  # type: ignore[arg-type]
 
     def write(self, v: TensorPointer, kernel: Callable[..., Any], *inputs: Any) -> None:
-        def write_tile(tile: Tile) -> None:
-            result = kernel(*load((v, *inputs), TensorPointer, tile.load))
-            tile.store(v, result.to(v.dtype))
-
-        self._batch.each_tile(write_tile)
+        self._batch.each_tile(lambda tile: self._on_tile(tile, (v,), kernel, (v, *inputs)))
 
     def scale(self, v: TensorPointer, factors: Lanes) -> None:
-        self.write(v, lambda entries: entries * factors)
+        self.write(v, operator.mul, self.spread(factors))
+
+    def _on_tile(self, tile: Tile, outputs: Any, kernel: Any, inputs: Any) -> Sequence[Lanes]:
+        inputs = load(inputs, PerGroup, lambda numbers: self._batch.spread(numbers.values))
+        return _run_on_tile(tile, outputs, kernel, inputs)

@@ -156,11 +156,14 @@ class Prox:
             return
         if self._kernels_use_state:
             self._lend_state(state)
-        kernel = self._kernel(weights, None)
-        launch(kernels.descend_then_prox, outputs, update, rule, kernel, first.constrained)
-        if kernel is None:
-            steps = LazyTensor(kernels.steps_of, (moments, rule))
-            first.limited_prox_(weights, steps, LazyTensor(kernels.reach_of, (moments, rule)))
+        if (kernel := self._kernel(weights, None)) is not None:
+            launch(kernels.descend_then_prox, outputs, update, rule, kernel, first.constrained)
+            return
+        descent = LazyTensor(kernels.descend_with_steps, (update, rule))
+        steps, reach = (
+            LazyTensor(f, (moments, rule)) for f in (kernels.steps_of, kernels.reach_of)
+        )
+        first.update_in_metric_(outputs, descent, steps, reach)
 
     def finish_(self, x: Tensor, state: State) -> None:
         """Moves trained weights slightly, to where flat regions and constraints hold exactly."""

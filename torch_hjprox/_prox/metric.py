@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._kernels import LazyTensor, value_of
+from .._kernels import LazyTensor, end_stage, value_of
 from .terms.base import PROJECTION_STEP, ProxKernel, within_reach
 
 
@@ -39,13 +39,24 @@ def descend_then_prox(
     update: LazyTensor, rule: StepRule, prox: ProxKernel | None, constrained: bool
 ) -> tuple[Tensor, ...]:
     """Runs the update, takes the gradient step, and then any elementwise prox."""
-    start, direction, metric, *buffers = value_of(update)
-    step, reach = steps_and_reach(direction, rule.floored(direction, metric), rule.lr)
-    x = descend(start, step, direction)
+    x, step, reach, buffers = _descent(update, rule)
     if prox is not None:
         x = within_reach(prox(x, step), x, reach)
         x = prox(x, PROJECTION_STEP) if constrained else x
     return x, *buffers
+
+
+def descend_with_steps(update: LazyTensor, rule: StepRule) -> tuple[Tensor, ...]:
+    """Runs the update and takes the gradient step. Each entry's step comes after the results."""
+    x, step, _, buffers = _descent(update, rule)
+    return x, *buffers, step
+
+
+def _descent(update: LazyTensor, rule: StepRule) -> tuple[Tensor, Tensor, Tensor, list[Tensor]]:
+    start, direction, metric, *buffers = value_of(update)
+    end_stage(metric)
+    step, reach = steps_and_reach(direction, rule.floored(direction, metric), rule.lr)
+    return descend(start, step, direction), step, reach, buffers
 
 
 def store_update(update: LazyTensor, rule: StepRule) -> tuple[Tensor, ...]:

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from .._core import real
-from .._kernels import LazyTensor
+from .._kernels import LazyTensor, multiply_add
 from .._prox import Prox
 from ..regularizers import Penalty
 from ..sampling import Sampler
@@ -146,7 +146,7 @@ def _moments(
 ) -> tuple[Tensor, ...]:
     """The decayed weights, the averaged gradient, what Adam divides it by, and the new moments."""
     direction, mean = averaged(mean, sign * grad, weights, mixes)
-    square = scaling.beta2 * square + scaling.gain * grad * grad
+    square = multiply_add(scaling.gain * grad, grad, scaling.beta2 * square)
     square = torch.where(square < torch.finfo(square.dtype).tiny, 0.0, square)  # denormals are slow
     squares = square, *(torch.where(old > square, old, square) for old in max_square)
     return keep * weights, direction, _metric(scaling, direction, squares[-1]), mean, *squares
@@ -161,6 +161,6 @@ def _from_moments(
 def _metric(scaling: _Scaling, direction: Tensor, square: Tensor) -> Tensor:
     # A square that underflowed must not pass for zero, or with a tiny eps the move would be huge.
     root = square.clamp(min=torch.finfo(square.dtype).tiny).sqrt()
-    metric = root * scaling.correction + scaling.eps
+    metric = multiply_add(root, scaling.correction, scaling.eps)
     # A penalised parameter's longer average of the gradient can outlast that of its square.
     return metric.clamp(min=direction.abs() * (1 / _LONGEST_MOVE)) if scaling.penalised else metric

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._kernels import flush_denormals
+from .._kernels import flush_denormals, full, multiply_add
 
 _STRETCH_AT_ZERO = 8
 # The first rule never stretches the window beyond this share of the steps taken so far. Otherwise a
@@ -91,11 +91,12 @@ class Average:
 
 def averaged(buffer: Tensor, g: Tensor, sparse: Tensor, mixes: Mixes) -> tuple[Tensor, Tensor]:
     """The kernel that adds a gradient to the buffer. It returns the move, and the new buffer."""
-
-    def blend(mix: _Mix) -> tuple[Tensor, Tensor]:
-        new = mix.keep * buffer + mix.gain * g
-        return mix.along * new + mix.fresh * g if mixes.nesterov else mix.along * new, new
-
-    pairs = zip(blend(mixes.at_zero), blend(mixes.usual), strict=True)
-    move, new = (torch.where(sparse == 0, a, b) for a, b in pairs)
+    is_zero = sparse == 0
+    keep, gain, along, fresh = (
+        torch.where(is_zero, full(buffer, a), full(buffer, b))
+        for a, b in zip(mixes.at_zero, mixes.usual, strict=True)
+    )
+    new = multiply_add(keep, buffer, gain * g)
+    # Without Nesterov's term, both mixes move along the buffer alike.
+    move = multiply_add(along, new, fresh * g) if mixes.nesterov else mixes.usual.along * new
     return move, flush_denormals(new)

@@ -126,7 +126,7 @@ class TotalVariation(ScalarForm):
         shared: dict[str, Any] = {
             "weight": 1.0,
             "function": self._function,
-            "closed_form": ClosedForm(formulas.soft_threshold),
+            "closed_form": ClosedForm(formulas.soft_threshold, is_linear=True),
         }
 
         def along(*dims: int) -> Difference:

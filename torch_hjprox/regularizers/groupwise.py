@@ -135,7 +135,7 @@ class GroupLasso(Groupwise):
         super().__init__(torch.abs, weight, dim=dim, groups=groups, group_weights=group_weights)
 
     def _closed_form(self) -> ClosedForm:
-        return ClosedForm(formulas.soft_threshold)
+        return ClosedForm(formulas.soft_threshold, is_linear=True)
 
 
 class GroupMCP(Groupwise):

@@ -44,6 +44,7 @@ class ScalarSolver:
         convex: Whether the function was convex wherever it was sampled.
         convex_step: Every prox problem with a smaller step is convex. It is ``inf`` for a convex
             function, and 0.0 for one with a jump or a concave kink.
+        is_linear: Whether the function is known to be a multiple of ``|y|``, plus a constant.
         constrained: Whether the function was infinite somewhere.
         may_fail: Whether ordinary weights and steps could lie beyond the table. Their prox would
             be sampled, which could raise.
@@ -75,6 +76,7 @@ class ScalarSolver:
         values = self._values(self._fingerprint_points, strict=False)
         self._fingerprint = values.view(torch.int64)  # as bits, so that NaN equals NaN
         self.constrained = bool(values.isposinf().any())
+        self.is_linear = table is not None and table.is_linear
 
     def is_current(self) -> bool:
         """Whether the function still has the values it had, at all scales and at its corners."""

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import itertools
 import struct
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -22,6 +23,7 @@ SCALARS = {
     torch.float64: "double",
 }
 MASK, POINTERS = f"<{WIDTH} x i1>", f"<{WIDTH} x ptr>"
+END_OF_STAGE = "; end of stage"
 _OPCODES = {  # for floating point, and for integers
     **{"+": ("fadd", "add"), "-": ("fsub", "sub"), "*": ("fmul", "mul"), "/": ("fdiv", "")},
     **{"&": ("", "and"), "|": ("", "or"), "^": ("", "xor")},
@@ -74,6 +76,13 @@ class LlvmEmitter:
         self.emit(f"{register} = {instruction}")
         return register
 
+    @contextmanager
+    def aside(self) -> Iterator[list[str]]:
+        """Collects the instructions of a block in a list, and leaves them out of the function."""
+        lines, self._lines = self._lines, []
+        yield self._lines
+        self._lines = lines
+
     def call(self, result: str, function: str, *arguments: tuple[str, str], flags: str = "") -> str:
         """Calls an intrinsic on ``(type, value)`` pairs."""
         types = ", ".join(kind for kind, _ in arguments)
@@ -101,11 +110,11 @@ class LlvmEmitter:
         self.emit(f"br i1 {condition}, label {labels[0]}, label {labels[1]}")
         for label, body in zip(labels, (then, otherwise), strict=True):
             self.emit(f"{label[1:]}:")
-            body()
+            self._nested(body)
             self.emit(f"br label {end}")
         self.emit(f"{end[1:]}:")
 
-    def loop(self, start: str, stop: str, step: int, body: Callable[[str], Any]) -> None:
+    def loop(self, start: str, stop: str, step: int | str, body: Callable[[str], Any]) -> None:
         """Writes ``for i in range(start, stop, step): body(i)``."""
         counter = self._slot("i64")
         head, inside, end = self._name(), self._name(), self._name()
@@ -113,7 +122,7 @@ class LlvmEmitter:
         i = self.assign(f"load i64, ptr {counter}")
         more = self.assign(f"icmp slt i64 {i}, {stop}")
         self.emit(f"br i1 {more}, label {inside}, label {end}\n{inside[1:]}:")
-        body(i)
+        self._nested(lambda: body(i))
         self.emit(f"store i64 {self.assign(f'add i64 {i}, {step}')}, ptr {counter}")
         self.emit(f"br label {head}\n{end[1:]}:")
 
@@ -172,6 +181,9 @@ class LlvmEmitter:
             opcode = "uitofp" if dtype.is_floating_point else "zext"
         else:
             opcode = "sitofp" if dtype.is_floating_point else "sext" if wider else "trunc"
+        if a.scalar is not None:  # or LLVM would move the conversion past a select, into the loop
+            value = self.assign(f"{opcode} {SCALARS[a.dtype]} {a.scalar} to {SCALARS[dtype]}")
+            return self.splat(value, dtype).name
         return self.assign(f"{opcode} {vector_type(a.dtype)} {a.name} to {vector_type(dtype)}")
 
     def select(self, condition: Lanes, a: Lanes, b: Lanes) -> str:
@@ -190,6 +202,40 @@ class LlvmEmitter:
         for i in range(1, memory.small_size):
             found = where(index >= i, memory[i], found)
         return found
+
+    def read_four(self, memory: Vector, first: Lanes) -> list[Lanes]:
+        # One load for each lane and a transposition cost about as much as a single gather.
+        scalar, index_type = SCALARS[memory.dtype], SCALARS[first.dtype]
+
+        def load(lane: int) -> str:
+            index = self.assign(f"extractelement {' '.join(typed(first))}, i32 {lane}")
+            address = self.assign(
+                f"getelementptr {scalar}, ptr {memory.pointer}, {index_type} {index}"
+            )
+            align = memory.dtype.itemsize
+            return self.assign(
+                f"load <4 x {scalar}>, ptr {address}, align {align}, !invariant.load !{{}}"
+            )
+
+        def shuffle(size: int, a: str, b: str, order: Iterable[int]) -> str:
+            kind, picks = f"<{size} x {scalar}>", [f"i32 {i}" for i in order]
+            mask = f"<{len(picks)} x i32> <{', '.join(picks)}>"
+            return self.assign(f"shufflevector {kind} {a}, {kind} {b}, {mask}")
+
+        def join(rows: list[str]) -> str:
+            if (half := len(rows) // 2) == 0:
+                return rows[0]
+            return shuffle(4 * half, join(rows[:half]), join(rows[half:]), range(8 * half))
+
+        def mix(a: str, b: str, *pattern: int) -> str:
+            """Picks from each four of ``a`` and of ``b`` alike, as one instruction can."""
+            order = (at + i % 4 + i // 4 * WIDTH for at in range(0, WIDTH, 4) for i in pattern)
+            return shuffle(WIDTH, a, b, order)
+
+        a, b, c, d = (join([load(lane) for lane in range(k, WIDTH, 4)]) for k in range(4))
+        pairs = [(mix(a, b, *half), mix(c, d, *half)) for half in ((0, 4, 1, 5), (2, 6, 3, 7))]
+        columns = [mix(*pair, *half) for pair in pairs for half in ((0, 1, 4, 5), (2, 3, 6, 7))]
+        return [Lanes(self, column, memory.dtype) for column in columns]
 
     def variable(self, start: Lanes) -> Variable:
         kind = vector_type(start.dtype)
@@ -213,14 +259,26 @@ class LlvmEmitter:
         self.loop("0", stop, 1, lambda i: body(self.splat(i, weak=True)))
 
     def if_any(self, condition: Lanes, body: Callable[[], None]) -> None:
-        self.branch(self._any(condition), body, lambda: None)
+        # Such a branch is a slow path, and the usual one should not give up registers for it.
+        is_taken = self.call("i1", "expect.i1", ("i1", self._any(condition)), ("i1", "false"))
+        self.branch(is_taken, body, lambda: None)
 
     def while_any(self, condition: Callable[[], Lanes], body: Callable[[], None]) -> None:
         head, inside, end = self._name(), self._name(), self._name()
         self.emit(f"br label {head}\n{head[1:]}:")
-        self.emit(f"br i1 {self._any(condition())}, label {inside}, label {end}\n{inside[1:]}:")
-        body()
+        branch = "br i1 {}, label {}, label {}\n{}:".format
+        self._nested(lambda: self.emit(branch(self._any(condition()), inside, end, inside[1:])))
+        self._nested(body)
         self.emit(f"br label {head}\n{end[1:]}:")
+
+    def end_stage(self) -> None:
+        self.emit(END_OF_STAGE)
+
+    def _nested(self, body: Callable[[], Any]) -> None:
+        """Writes the inside of a branch or a loop, where no stage of an outer loop can end."""
+        with self.aside() as lines:
+            body()
+        self._lines += [line for line in lines if line != END_OF_STAGE]
 
     def _any(self, condition: Lanes) -> str:
         return self.call("i1", f"vector.reduce.or.v{WIDTH}i1", typed(condition))

@@ -58,7 +58,7 @@ class TritonEmitter:
         return self._loops_on_data or len(self._lines) > _MANY_STATEMENTS
 
     def repetitions(self) -> int:
-        """Returns how many times a statement at this point of the text runs."""
+        """Returns how many times a statement at this point of the text runs, at most."""
         if self._repetitions is None:
             raise TypeError("A kernel must go over its groups' entries a constant number of times.")
         return self._repetitions
@@ -69,7 +69,7 @@ class TritonEmitter:
 
     @contextmanager
     def block(self, header: str, times: int | None = None) -> Iterator[None]:
-        """Writes a branch or a loop, which runs its body ``times`` times, if that is known."""
+        """Writes a branch or a loop, whose body runs at most ``times`` times, if that is known."""
         before = self._repetitions
         self.emit(header)
         self._depth += 1
@@ -133,6 +133,12 @@ class TritonEmitter:
         name = self.assign(f"tl.load({memory.pointer} + {index.name})")
         return Lanes(self, name, memory.dtype, scalar=index.scalar and name)
 
+    def read_four(self, memory: Vector, first: Lanes) -> list[Lanes]:
+        return [self.read(memory, first + k) for k in range(4)]
+
+    def end_stage(self) -> None:
+        """A GPU hides a long chain behind its other threads."""
+
     def variable(self, start: Lanes) -> Variable:
         name, shape = self.assign(self._broadcast(start)), self.shape
 
@@ -149,7 +155,7 @@ class TritonEmitter:
         self.loop("0", count.scalar or self.assign(f"tl.max({self._broadcast(count)})"), iteration)
 
     def if_any(self, condition: Lanes, body: Callable[[], None]) -> None:
-        with self.block(f"if {self._any(condition)}:"):
+        with self.block(f"if {self._any(condition)}:", 1):
             body()
 
     def while_any(self, condition: Callable[[], Lanes], body: Callable[[], None]) -> None:

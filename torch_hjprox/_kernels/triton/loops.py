@@ -8,6 +8,7 @@ the number of slices, and the address of some scratch memory.
 
 from __future__ import annotations
 
+import functools
 import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -17,7 +18,7 @@ import torch
 
 from .. import programs
 from ..frame import ALIGNMENT, TensorPointer, unpack
-from ..lanes import Lanes, Variable
+from ..lanes import Lanes, Variable, where
 from .codegen import TritonEmitter
 from .tiling import VECTOR, Tiling, for_heavy_arithmetic, for_many_gathers
 
@@ -60,7 +61,7 @@ def write(program: programs.Program, frame_size: int, tiling: Tiling) -> Source:
         batch = _WholeGroups(*groups) if split is None else _SplitGroups(*groups, *split)
         programs.over_groups(program, arguments, batch)
         if split is not None:
-            stages, sums = batch.passes, batch.sums
+            stages, sums = batch.passes, batch.sum_count
 
     # What the kernel asks of a thread's registers is known only now that it has been traced.
     suited = tiling
@@ -92,6 +93,9 @@ class _Tile:
     def __init__(self, code: TritonEmitter, index: str, mask: str, aligned: bool) -> None:
         self._code, self._index, self._aligned = code, code.assign(index), aligned
         self.mask = Lanes(code, code.assign(mask), torch.bool)
+
+    def masked(self, values: Lanes) -> Lanes:
+        return where(self.mask, values, 0.0)
 
     def load(self, tensor: TensorPointer) -> Lanes:
         name = self._code.assign(f"tl.load({self._addresses(tensor)}, {self.mask.name}, 0)")
@@ -145,8 +149,8 @@ class _WholeGroups:
     traversal is ``across``, and else through ``inner``.
 
     Attributes:
-        passes: How many times the code so far goes over the entries.
-        sums: How many sums it takes for each group.
+        passes: How many times the code so far goes over the entries, at most.
+        sum_count: How many sums it takes for each group.
     """
 
     def __init__(
@@ -160,7 +164,7 @@ class _WholeGroups:
     ) -> None:
         self._code, self._tiling, self._across, self._runs = code, tiling, across, runs
         self._aligned = tiling.aligned and runs is None
-        self.passes = self.sums = 0
+        self.passes = self.sum_count = 0
         code.shape = [tiling.width, 1]  # outside `each_tile`, there is one lane for each group
 
         count, outer, inner = sizes
@@ -190,12 +194,22 @@ class _WholeGroups:
     def each_tile(self, body: Callable[[programs.Tile], None]) -> None:
         self._over_tiles("0", self._tiles, body)
 
-    def accumulator(self) -> Variable:
+    def sums(
+        self, count: int, dtype: torch.dtype, terms: programs.Terms, only: Lanes | None
+    ) -> list[Lanes]:
+        totals = [self._accumulator() for _ in range(count)]
+        self.each_tile(functools.partial(programs.add_up, totals, terms))
+        return [self._total(total.get()) for total in totals]
+
+    def spread(self, per_group: Lanes) -> Lanes:
+        return per_group
+
+    def _accumulator(self) -> Variable:
         with self._as_tile():
             return self._code.variable(self._code.constant(0.0))
 
-    def total(self, accumulated: Lanes) -> Lanes:
-        self.sums += self._code.repetitions()
+    def _total(self, accumulated: Lanes) -> Lanes:
+        self.sum_count += self._code.repetitions()
         return Lanes(self._code, self._sum_rows(accumulated.name), torch.float64)
 
     def _over_tiles(self, start: str, stop: str, body: Callable[[programs.Tile], None]) -> None:
@@ -243,7 +257,8 @@ class _SplitGroups(_WholeGroups):
     Blocks cannot wait for each other, so the function is launched once for each of its passes over
     the entries. At stage ``k`` it makes only pass ``k``, and leaves its slices' sums in scratch
     memory. For each earlier pass, it adds up the sums that all slices left there. It adds them in a
-    fixed order, whereas atomic additions would round differently on each run.
+    fixed order, whereas atomic additions would round differently on each run. So all of a group's
+    blocks take the same branches, and where they skip a pass, the last launches find nothing to do.
     """
 
     def __init__(
@@ -273,7 +288,7 @@ class _SplitGroups(_WholeGroups):
         self._over_tiles(start, code.assign(f"tl.where({done} == stage, {stop}, {start})"), body)
         code.emit(f"{done} = {done} + 1")
 
-    def total(self, accumulated: Lanes) -> Lanes:
+    def _total(self, accumulated: Lanes) -> Lanes:
         code, done, slices = self._code, self._passes_done, self._slices
         first = code.assign(f"{self._scratch} + {self._sums_done} * {slices} * {self._count}")
         code.emit(f"{self._sums_done} = {self._sums_done} + 1")
@@ -283,13 +298,13 @@ class _SplitGroups(_WholeGroups):
                 return f"{first} + ({slice_index} * {self._count} + {self._group})"
             return f"{first} + ({self._group} * {slices} + {slice_index})"
 
-        own = super().total(accumulated).name
+        own = super()._total(accumulated).name
         code.emit(
             f"tl.store({address(self._slice)}, {own}, {self._exists} & ({done} == stage + 1))"
         )
 
         # Passes that have not been made sum to 0. Nothing that is computed from them is stored.
-        total = self.accumulator()
+        total = self._accumulator()
 
         def add_slices(i: str) -> None:
             some = self._columns(i)

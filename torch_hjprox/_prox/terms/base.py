@@ -6,7 +6,7 @@ one batch of small problems.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -157,6 +157,15 @@ class Term:
         """The prox as a kernel to fuse into an update. ``step=None`` means a step per entry."""
         return None
 
-    def limited_prox_(self, v: Tensor, steps: LazyTensor, reach: LazyTensor) -> None:
-        """Does what `prox_` and `limit_move_` do, without storing the steps or a copy of ``v``."""
+    def update_in_metric_(
+        self, outputs: Sequence[Tensor], update: LazyTensor, steps: LazyTensor, reach: LazyTensor
+    ) -> None:
+        """Writes an update, and then does what `prox_` and `limit_move_` do, with no temporaries.
+
+        Args:
+            outputs: The weights, and then the buffers that the update changes.
+            update: Gives the new outputs, and then each entry's step.
+            steps: Gives the steps again, from the new buffers.
+            reach: Likewise gives how far the prox may move each entry.
+        """
         raise NotImplementedError

@@ -27,6 +27,8 @@ class SampledProx:
     A δ belongs to the whole penalty, so unlike a table this needs to know the term's weights.
     """
 
+    is_linear = False
+
     def __init__(self, sampled: SampledScalar, term: _Term, request: Request) -> None:
         self._sampled, self._term, self._request = sampled, term, request
         self.is_current, self.smooths = sampled.is_current, smooths(request.sampler)

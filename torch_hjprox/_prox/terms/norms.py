@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,19 +11,16 @@ import torch
 from torch import Tensor
 
 from ..._core import HOST, real_tensors
-from ..._kernels import EagerGroups, LazyTensor, PerGroup, fold, launch_groups, value_of
+from ..._kernels import EagerGroups, LazyTensor, PerGroup, launch_groups
 from ...sampling import ScalarSolver, Step
 from ..linear.groupings import Grouping, Slices
 from ..request import Request
-from .base import PROJECTION_STEP, ProxKernel, weighted_prox, within_reach
+from .base import PROJECTION_STEP, ProxKernel, weighted_prox
 from .batched import SampledProx
+from .norms_in_metric import ScalarProx, norm_ratio, shrink_in_metric
 from .scalar import ScalarTerm, overshoot
 
-_NEWTON_STEPS = 5
-_MOST_NEWTON_STEPS = 40  # for a solver, whose steps in one group can be 1e20 apart
 _FEWEST_TO_COMPILE = 2**12  # entries that repay compiling a kernel, outside training
-
-_ScalarProx = Callable[[Tensor, Any], Tensor]
 
 
 @dataclass(kw_only=True, eq=False)
@@ -62,10 +59,16 @@ class NormTerm(ScalarTerm):
 
     def prox_(self, v: Tensor, step: Step) -> None:
         """Gives each group the prox of its norm as its new norm."""
-        if isinstance(step, Tensor) and step.shape == v.shape:
-            self.limited_prox_(v, step, None)
-        else:
+        if not isinstance(step, Tensor) or step.shape != v.shape:
             self._run(_shrink, v, step, self._margin(v.dtype), self.convex or self._smooths)
+            return
+        is_linear = self.solver.is_linear
+        if self._settles:
+            groups = EagerGroups(self.grouping)
+            shrink_in_metric(groups, v, self.prox_of, is_linear, step, until_settled=True)
+        else:
+            self._run(shrink_in_metric, v, is_linear, step)
+        self._project_(v)
 
     @property
     def likeness(self) -> tuple[Any, ...] | None:
@@ -82,19 +85,22 @@ class NormTerm(ScalarTerm):
         """Whether its prox is a kernel."""
         return self._skip_range_check and not self._smooths
 
-    def limited_prox_(
-        self, v: Tensor, steps: Tensor | LazyTensor, reach: LazyTensor | None
+    def update_in_metric_(
+        self, outputs: Sequence[Tensor], update: LazyTensor, steps: LazyTensor, reach: LazyTensor
     ) -> None:
-        """The prox with a step for each entry, and a limit on each entry's move if one is given."""
-        if self._settles:
-            groups = EagerGroups(self.grouping)
-            _shrink_in_metric(groups, v, self.prox_of, steps, reach, until_settled=True)
-        else:
-            self._run(_shrink_in_metric, v, steps, reach)
+        """Updates each group and takes its prox, while the group is in the cache."""
+        v, *buffers = outputs
+        inputs = self.solver.is_linear, steps, reach, update, tuple(buffers)
+        self._run(shrink_in_metric, v, *inputs, buffers=buffers)
+        self._project_(v)
+
+    def _project_(self, v: Tensor) -> None:
         if self.constrained:
             self.prox_(v, PROJECTION_STEP)
 
-    def _run(self, kernel: Callable[..., None], v: Tensor, *inputs: Any) -> None:
+    def _run(
+        self, kernel: Callable[..., None], v: Tensor, *inputs: Any, buffers: Sequence[Tensor] = ()
+    ) -> None:
         """Runs a kernel over the groups: compiled if the table is sure to cover their norms."""
         if self.only_launches or (
             v.is_cpu and v.numel() >= _FEWEST_TO_COMPILE and self.solver.reaches(v)
@@ -102,7 +108,7 @@ class NormTerm(ScalarTerm):
             prox = self.as_kernel(v, None)
             if self.scales is not None:
                 prox = ProxKernel(weighted_prox, 1.0, (prox, PerGroup(self.scales)))
-            launch_groups(kernel, self.grouping, v, prox, *inputs)
+            launch_groups(kernel, self.grouping, v, prox, *inputs, buffers=buffers)
         else:
             kernel(EagerGroups(self.grouping), v, self.prox_of, *inputs)
 
@@ -123,7 +129,7 @@ def _only_shrinks(solver: ScalarSolver) -> bool:
 
 
 def _shrink(
-    groups: EagerGroups, v: Tensor, prox: _ScalarProx, step: Any, margin: float | None, convex: bool
+    groups: EagerGroups, v: Tensor, prox: ScalarProx, step: Any, margin: float | None, convex: bool
 ) -> None:
     norms = groups.norms(v)
     new = overshoot(prox(norms, step), norms, margin)
@@ -144,68 +150,3 @@ def _give_norms(
 
 def _scale_and_shift(v: Tensor, factor: Tensor, shift: Tensor) -> Tensor:
     return v * factor + shift
-
-
-def _shrink_in_metric(
-    groups: EagerGroups,
-    v: Tensor,
-    prox: _ScalarProx,
-    steps: Tensor | LazyTensor,
-    reach: LazyTensor | None,
-    *,
-    until_settled: bool = False,
-) -> None:
-    """The prox with a step ``t`` for each entry, which is ``v · r / (r + t·p)``.
-
-    Here ``r`` is the group's new norm and ``p ≥ 0`` is the function's slope there. They must
-    satisfy ``‖v / (r + t·p)‖ = 1``. Newton's method replaces that curve by its tangent,
-    ``r + step·p = norm``, and solving on a tangent is a scalar prox problem. It starts from
-    ``r = 0``, where the tangent tells exactly whether the group vanishes.
-    """
-
-    def spread(*numbers: Tensor) -> list[Tensor]:
-        return [groups.spread(number.to(v.dtype)) for number in numbers]
-
-    # Only the ratio of r to p counts, so both are kept in units of the norm.
-    def newton_step(_: Any, guess: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
-        r, p = guess
-        total, weighted = groups.sums(2, _tangent_weights, v, steps, *spread(r, p))
-        step = torch.where(total > 0, weighted / total, 1.0)
-        denominator = (r + step * p).clamp(min=0.0)
-        norm = (total * denominator).sqrt() * denominator
-        r = norm_ratio(prox(norm, step), norm)
-        return r, (1 - r) / step
-
-    p = groups.sizes / groups.sums(1, value_of, steps)[0]
-    if until_settled:
-        r = p * 0
-        for k in range(_MOST_NEWTON_STEPS):
-            r_before, p_before = r, p
-            r, p = newton_step(k, (r, p))
-            # Convergence is quadratic, so the error is about the square of this change in r / p.
-            if ((r * p_before - r_before * p).abs() <= 1e-5 * r * p_before).all():
-                break
-    else:
-        r, p = fold(newton_step, _NEWTON_STEPS, (p * 0, p))
-    groups.write(v, _shrunk, steps, reach, *spread(r, p))
-
-
-def _denominator(t: Tensor, r: Tensor, p: Tensor) -> Tensor:
-    return (r + t * p).clamp(min=1e-12)
-
-
-def _tangent_weights(v: Tensor, steps: Any, r: Tensor, p: Tensor) -> tuple[Tensor, Tensor]:
-    """The weight of each entry's step in the tangent's, and the two multiplied."""
-    d = _denominator(t := value_of(steps).to(v.dtype), r, p)
-    weights = v * v / (d * d * d)
-    return weights, weights * t
-
-
-def _shrunk(v: Tensor, steps: Any, reach: LazyTensor | None, r: Tensor, p: Tensor) -> Tensor:
-    y = v * (r / _denominator(value_of(steps).to(v.dtype), r, p))
-    return y if reach is None else within_reach(y, v, value_of(reach))
-
-
-def norm_ratio(new: Tensor, old: Tensor) -> Tensor:
-    """The factor that gives a group a new norm. A norm can underflow to 0, with entries left."""
-    return torch.where(old > 0, new / old, (new != 0).to(new.dtype))

@@ -38,6 +38,7 @@ class ClosedForm(NamedTuple):
     constrained: bool = False
     may_fail: bool = False
     convex_step: float = 0.0  # only read if it is not convex
+    is_linear: bool = False  # only read of a function of norms
 
     def reader(self, x: Tensor, step: float | None, *, skip_range_check: bool) -> tuple[Any, ...]:
         """The kernel, and the arguments that follow its input and its step."""

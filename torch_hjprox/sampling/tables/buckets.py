@@ -1,18 +1,19 @@
-"""Piecewise-linear functions of a float32 that are read with no search.
+"""Piecewise polynomials of a float32 that are read with no search.
 
 The leading bits of a positive float, its exponent and the top of its mantissa, number its bucket.
-So each octave has the same number of buckets. Each bucket holds one straight line.
+So each octave has the same number of buckets. Each bucket holds one line, or one row of numbers.
 """
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..._kernels import Lookup
+from ..._kernels import Lookup, end_stage, read_four
 from .cells import Array
 
 _MANTISSA_BITS, _EXPONENT_BIAS = 23, 127
@@ -36,31 +37,31 @@ class Buckets(NamedTuple):
         patterns = np.arange(first, last + 1, spacing, dtype=np.int32)
         return patterns.view(np.float32).astype(np.float64)
 
-    def bucket(self, x: Tensor) -> Tensor:
-        """Returns the leading bits of each entry, which name its bucket."""
-        return x.view(torch.int32) >> (_MANTISSA_BITS - self.bits)
+    def line_at(self, lines: Lookup, x: Tensor) -> Tensor:
+        """Returns the value at ``x`` of its bucket's line, which `pack_pair` packed."""
+        height, slope = unpack_pair(lines[self._index(x)])
+        return height + slope * (x - self.start(x))
 
-    def evaluate(self, lines: Lookup, bucket: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Returns a bucket's line at ``x``, which may lie outside the bucket, and its slope."""
+    def row_at(self, rows: Lookup, x: Tensor) -> list[Tensor]:
+        """Returns the four numbers of the bucket of ``x``, from `make_rows`."""
+        end_stage(first := self._index(x) << 2)
+        return read_four(rows, first)
+
+    def start(self, x: Tensor) -> Tensor:
+        """Returns where the bucket of ``x`` starts."""
+        return (x.view(torch.int32) & -(1 << (_MANTISSA_BITS - self.bits))).view(torch.float32)
+
+    def _index(self, x: Tensor) -> Tensor:
+        leading_bits = x.view(torch.int32) >> (_MANTISSA_BITS - self.bits)
         first = ((_EXPONENT_BIAS + self.lowest) << self.bits) - 1
-        last_index = ((self.highest - self.lowest) << self.bits) + 1
-        height, slope = unpack_pair(lines[(bucket - first).clamp(0, last_index)])
-        start = (bucket << (_MANTISSA_BITS - self.bits)).view(torch.float32)
-        return height + slope * (x - start), slope
+        return (leading_bits - first).clamp(0, ((self.highest - self.lowest) << self.bits) + 1)
 
 
-def make_lines(height: Array, slope: Array, valid: np.ndarray) -> Lookup:
-    """Packs a line for each inner bucket. The two outer buckets, and invalid lines, give NaN.
-
-    Args:
-        height: Each line's value at the start of its bucket.
-        slope: Its slope.
-        valid: Whether it is known to be accurate.
-    """
-    low, high = height.astype(np.float32), slope.astype(np.float32)
-    low[~(valid & np.isfinite(low) & np.isfinite(high))] = np.nan
-    low, high = np.pad(low, 1, constant_values=np.nan), np.pad(high, 1)
-    return Lookup(high.view(np.int32).astype(np.int64) << 32 | low.view(np.uint32))
+def make_rows(columns: Sequence[Array], valid: np.ndarray) -> Lookup:
+    """Packs four numbers for each inner bucket. The outer buckets, and invalid ones, get NaN."""
+    rows = np.stack(columns, 1).astype(np.float32)
+    rows[~(valid & np.isfinite(rows).all(1))] = np.nan
+    return Lookup(np.pad(rows, ((1, 1), (0, 0)), constant_values=np.nan).ravel())
 
 
 def pack_pair(first: Tensor, second: Tensor) -> Tensor:

@@ -24,8 +24,9 @@ import torch
 from torch import Tensor
 
 from ..._core import real_tensors
+from ..._kernels import stop_deferring
 from .bisection import read_by_bisection
-from .newton import NewtonLines, fit_newton_lines, read_by_newton
+from .newton import NewtonRows, fit_newton_rows, read_by_newton
 from .step_lines import fit_step_lines, read_by_step_lines
 from .step_parabolas import fit_step_parabolas, read_by_step_parabolas
 from .table import Table
@@ -72,7 +73,7 @@ class TableReader:
         if allow_float32 and x.dtype == torch.float32:
             if short and (unrolled := self._unrolled[single_basin]) is not None:
                 return read_unrolled, (unrolled,)
-            if (newton := self._newton_lines) is not None:
+            if (newton := self._newton_rows) is not None:
                 if worth_a_fit(_ENTRIES_FOR_STEP_LINES):
                     lines = self._fit(fit_step_lines, newton, step)
                     return read_by_step_lines, (segments, newton, lines)
@@ -86,6 +87,7 @@ class TableReader:
         """Returns ``fit(*arguments)``, and keeps it for the next tensor with the same step."""
         last = self._last_fit
         if last is None or last[0] != (fit, arguments):
+            stop_deferring()  # a fit reads what it has launched
             last = self._last_fit = (fit, arguments), fit(*arguments)
         return last[1]
 
@@ -95,6 +97,7 @@ class TableReader:
         return {False: unroll(self._table.segments), True: unroll(self._table.single_basin)}
 
     @functools.cached_property
-    def _newton_lines(self) -> NewtonLines | None:
+    def _newton_rows(self) -> NewtonRows | None:
+        stop_deferring()
         with real_tensors():
-            return fit_newton_lines(self._table, self._tol)
+            return fit_newton_rows(self._table, self._tol)

@@ -16,24 +16,23 @@ import torch
 from torch import Tensor
 
 from ..._kernels import Lookup, launch, patch
-from .buckets import pack_pair
-from .newton import MAGNITUDES, NewtonLines, read_by_newton, shrink, shrinkage
+from .buckets import Buckets, pack_pair
+from .newton import NewtonRows, read_by_newton, shrink, shrinkage
 from .table import Segments
 
+_MAGNITUDES = Buckets(lowest=-30, highest=10, bits=10)
 _TOL = 1e-6  # how far the shrinkage may be from its line, as a fraction of itself
 
 
 def read_by_step_lines(
-    x: Tensor, step: Any, table: Segments, newton: NewtonLines, lines: Lookup
+    x: Tensor, step: Any, table: Segments, newton: NewtonRows, lines: Lookup
 ) -> Tensor:
     """The kernel: returns the prox of each entry, at the step that ``lines`` were fitted for."""
-    magnitude = x.abs()
-    amount, _ = MAGNITUDES.evaluate(lines, MAGNITUDES.bucket(magnitude), magnitude)
-    y = shrink(x, amount)
+    y = shrink(x, _MAGNITUDES.line_at(lines, x.abs()))
     return patch(y, y != y, lambda: read_by_newton(x, step, table, newton))
 
 
-def fit_step_lines(newton: NewtonLines, step: float) -> Lookup:
+def fit_step_lines(newton: NewtonRows, step: float) -> Lookup:
     """Returns the lines for one step size, on the CPU."""
     starts, ends = _bucket_edges()
     lines = torch.empty_like(starts, dtype=torch.int64)
@@ -43,11 +42,11 @@ def fit_step_lines(newton: NewtonLines, step: float) -> Lookup:
 
 @functools.cache
 def _bucket_edges() -> tuple[Tensor, Tensor]:
-    edges = np.concatenate([[0], MAGNITUDES.grid(1), [np.nan]]).astype(np.float32)
+    edges = np.concatenate([[0], _MAGNITUDES.grid(1), [np.nan]]).astype(np.float32)
     return torch.from_numpy(edges[:-1]), torch.from_numpy(edges[1:])
 
 
-def _fit_line(start: Tensor, end: Tensor, step: float, newton: NewtonLines) -> Tensor:
+def _fit_line(start: Tensor, end: Tensor, step: float, newton: NewtonRows) -> Tensor:
     first, middle, last = (shrinkage(x, step, newton) for x in (start, (start + end) / 2, end))
     straight = (middle - (first + last) / 2).abs() < _TOL * middle.abs().clamp(1e-30, 1e30)
     all_zero = last == math.inf

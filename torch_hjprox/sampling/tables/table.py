@@ -77,6 +77,13 @@ class Table(NamedTuple):
         return len(self.segments.low.values)
 
     @property
+    def is_linear(self) -> bool:
+        """Whether the function is a kink at 0, and a straight line on each side of it."""
+        segments = self.segments
+        is_straight = segments.even and not segments.curvature.values.any()
+        return self.convex and is_straight and segments.high.values.tolist() == [0, math.inf]
+
+    @property
     def convex_step(self) -> float:
         """A step below which every prox problem is convex on the whole line, or 0.0."""
         if self.convex:

@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._kernels import Lookup
+from ..._kernels import Lookup, multiply_add
 from .table import Segments
 
 _LARGEST = 2.0**50  # a table with larger or smaller numbers could leave float32's range
@@ -41,6 +41,7 @@ class _Traits(NamedTuple):
     test_high: bool  # and against the upper end
     is_point: bool  # whether it is vertical, as at a kink
     curved: bool
+    ends: bool  # whether it has an upper end
 
 
 class UnrolledSegments(NamedTuple):
@@ -62,31 +63,40 @@ def read_unrolled(x: Tensor, step: Any, table: UnrolledSegments) -> Tensor:
         segment = _Segment(*(table.numbers[width * k + i] for i in range(width)))
         y, found = _minimum_on(folded, step, segment, traits)
         if table.several_minima:
-            mean_slope = segment.intercept + 0.5 * segment.curvature * (y + segment.anchor)
-            value = (
-                segment.value
-                if traits.is_point
-                else segment.value + (y - segment.anchor) * mean_slope
-            )
-            objective = step * value + 0.5 * (y - folded) * (y - folded)
+            objective = _objective(y, folded, step, segment, traits)
             found = found & (objective <= least)
             least = torch.where(found, objective, least)
+        elif k == 0 and not (traits.test_high or traits.is_point):
+            best = y  # the inner segments have yet to take their inputs
+            continue
         best = torch.where(found, y, best)
     return torch.where(x < 0, 0.0 - best, best) if table.even else best
 
 
 def _minimum_on(x: Tensor, step: Any, segment: _Segment, traits: _Traits) -> tuple[Tensor, Tensor]:
     """Returns the solution on one segment, and whether that is a local minimum."""
-    tests = [x > segment.low + step * segment.slope_low] if traits.test_low else []
-    tests += [x <= segment.high + step * segment.slope_high] if traits.test_high else []
+    tests = [x > multiply_add(step, segment.slope_low, segment.low)] if traits.test_low else []
+    tests += [x <= multiply_add(step, segment.slope_high, segment.high)] if traits.test_high else []
     found = functools.reduce(operator.and_, tests) if tests else x == x  # NaN passes through
     if traits.is_point:
         return segment.low, found
-    move = step * segment.intercept
     if traits.curved:
-        derivative = (1 + step * segment.curvature).clamp(min=1e-7)
-        move = (move + step * segment.curvature * x) / derivative
-    return (x - move).clamp(segment.low, segment.high), found
+        derivative = multiply_add(step, segment.curvature, 1.0).clamp(min=1e-7)
+        move = step * multiply_add(segment.curvature, x, segment.intercept) / derivative
+    else:
+        move = step * segment.intercept
+    return (x - move).clamp(segment.low, segment.high if traits.ends else None), found
+
+
+def _objective(y: Tensor, x: Tensor, step: Any, segment: _Segment, traits: _Traits) -> Tensor:
+    """Returns twice the prox's objective, at a point of a segment."""
+    value = segment.value
+    if not traits.is_point:
+        mean_slope = segment.intercept
+        if traits.curved:
+            mean_slope = multiply_add(0.5 * segment.curvature, y + segment.anchor, mean_slope)
+        value = multiply_add(y - segment.anchor, mean_slope, value)
+    return multiply_add(y - x, y - x, 2 * step * value)
 
 
 def unroll(table: Segments) -> UnrolledSegments | None:
@@ -103,6 +113,7 @@ def unroll(table: Segments) -> UnrolledSegments | None:
             test_high=math.isfinite(segment.high + segment.slope_high),
             is_point=segment.low == segment.high,
             curved=segment.curvature != 0,
+            ends=math.isfinite(segment.high),
         )
         for segment in map(_Segment._make, rows.tolist())
     )
