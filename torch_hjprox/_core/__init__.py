@@ -4,7 +4,7 @@ from .accuracy import InaccurateProxWarning, warn_inaccurate
 from .checks import Real, check_finite, check_function, check_tensor, check_values, integer, real
 from .dtypes import precise_dtype, to_precise, without_autocast, working_dtype
 from .host import HOST, real_tensors, run_on_host
-from .memory import address_of, addresses_of, check_storage
+from .memory import address_of, check_storage
 from .packing import Packing, Tensors, as_real, from_real, read_tensors
 from .random import borrowed_generators, seeded_generator, trial_input
 from .reductions import dot, norm
@@ -18,7 +18,6 @@ __all__ = [
     "Shards",
     "Tensors",
     "address_of",
-    "addresses_of",
     "as_real",
     "borrowed_generators",
     "check_finite",

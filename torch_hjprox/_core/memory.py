@@ -2,14 +2,10 @@
 
 from __future__ import annotations
 
-import operator
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor
 
-_ORDINARY_TYPES = frozenset({Tensor, torch.nn.Parameter})
-_DTYPE, _BYTES = operator.attrgetter("dtype"), operator.attrgetter("nbytes")
+_ORDINARY_TYPES = (Tensor, torch.nn.Parameter)
 
 
 def address_of(tensor: Tensor) -> int:
@@ -34,29 +30,6 @@ def address_of(tensor: Tensor) -> int:
         return tensor.data_ptr() if end <= tensor.untyped_storage().nbytes() else 0
     except RuntimeError:  # it has no storage
         return 0
-
-
-def addresses_of(tensors: Sequence[Tensor]) -> list[int]:
-    """Returns `address_of` each of some plain tensors of one dtype, or an empty list if any is not.
-
-    It runs no Python for each tensor, and so takes half the time.
-    """
-    if not _ORDINARY_TYPES.issuperset(map(type, tensors)) or any(map(Tensor.is_neg, tensors)):
-        return []
-    dtype, *others = set(map(_DTYPE, tensors))
-    if others or dtype.is_complex:
-        return []
-    try:
-        addresses = bases = list(map(Tensor.data_ptr, tensors))
-        room = list(map(torch.UntypedStorage.nbytes, map(Tensor.untyped_storage, tensors)))
-        if any(offsets := list(map(Tensor.storage_offset, tensors))):
-            skipped = [offset * dtype.itemsize for offset in offsets]
-            bases, room = (list(map(operator.sub, whole, skipped)) for whole in (addresses, room))
-        # The storage of a lazy zero, or of a functional tensor, starts at address 0.
-        are_plain = min(bases) > 0 and all(map(operator.le, map(_BYTES, tensors), room))
-    except RuntimeError:  # one has no storage
-        return []
-    return addresses if are_plain else []
 
 
 def check_storage(tensor: Tensor, name: str) -> None:

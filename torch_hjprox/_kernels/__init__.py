@@ -13,7 +13,7 @@ The modules, in the order of one launch:
 - ``lanes``: the symbolic values that a kernel is traced with.
 - ``llvm`` and ``triton``: the back ends. ``compilers`` has their switches and handles failures.
 - ``batching``: when a launch runs. It merges the GPU ``jobs`` of one optimizer step.
-- ``cohorts``: repeats one tensor's launches for many, at little cost in Python.
+- ``cohorts``: repeats one tensor's launches for many, once ``columns`` has checked them.
 
 A kernel may also use ``elementary`` functions, random ``draws``, and a user's function as one of
 the ``formulas``. Work that is sequential, and so fits no kernel, can be one of the ``routines``.

@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from contextvars import ContextVar
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -47,7 +46,7 @@ class Launch(NamedTuple):
             batch.held.append(self)
             return
         if cuda.supports(first):
-            row, aligned = as_row(frame.words)[None], np.array([frame.is_aligned()])
+            row, aligned = as_row(frame.words)[None], lambda: [frame.is_aligned()]
             job = Job(self.program, first, row, aligned, self.work, lambda _: self.eager())
             if batch is None:
                 cuda.run([job])

@@ -4,33 +4,27 @@ Python takes tens of microseconds to prepare a launch, which is longer than most
 tensors take to compute. So of the tensors that need the same launches, only one, the leader, goes
 through it. Its frames are then copied for the others, with their own addresses and sizes.
 
-Nothing is kept from one step to the next, so no address can be out of date.
+No address is kept from one step to the next, so none can be out of date.
 """
 
 from __future__ import annotations
 
 import functools
-import itertools
-import operator
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._core import address_of, addresses_of
 from .arguments import OwnNumber, rebuild_tuple
 from .batching import Launch, LaunchBatch
-from .frame import ALIGNMENT, DTYPES, as_row, same_dense_layout
+from .columns import Columns, Kind, addresses_in, kinds_in, taken
+from .frame import ALIGNMENT, as_row
 from .jobs import Job
 from .launcher import compiles
-
-Columns = Sequence[Sequence[Any]]
-"""For each role, such as the weights or their gradient, what each member has in it."""
-
-_SHAPE, _DTYPE, _DEVICE = map(operator.attrgetter, ("shape", "dtype", "device"))
+from .programs import Program
 
 
 class Cohort:
@@ -41,12 +35,11 @@ class Cohort:
         leader: The place of the largest, since a kernel may be chosen to suit a size.
     """
 
-    def __init__(
-        self, members: Sequence[int], columns: Columns, addresses: Columns, sizes: list[int]
-    ) -> None:
-        self._columns, self._sizes, self._row = columns, sizes, sizes.index(max(sizes))
-        self._addresses = np.array(addresses, np.int64)
-        self.members, self.leader = members, members[self._row]
+    def __init__(self, kind: Kind, columns: Columns, addresses: np.ndarray) -> None:
+        self._kind, self._columns, self._addresses = kind, columns, addresses
+        self._row = int(kind.sizes.argmax())
+        self._addresses_by_id = {id(c[self._row]): addresses[i] for i, c in enumerate(columns)}
+        self.members, self.leader = kind.members, kind.members[self._row]
 
     def run(
         self,
@@ -90,35 +83,36 @@ class Cohort:
 
     def _jobs(self, launch: Launch, columns: dict[int, Sequence[Any]]) -> list[Job]:
         """The leader's launch for every member, or an empty list if it cannot be repeated."""
-        roles = {id(column[self._row]): role for role, column in enumerate(self._columns)}
-        frames = np.tile(as_row(launch.frame.words), (len(self.members), 1))
+        first, count = launch.outputs[0], len(self.members)
+        frames = as_row(launch.frame.words)[None].repeat(count, 0)
         for word, argument in launch.frame.own_words:
-            if id(argument) in roles:
-                frames[:, word] = self._addresses[roles[id(argument)]]
+            if id(argument) in self._addresses_by_id:
+                frames[:, word] = self._addresses_by_id[id(argument)]
             elif id(argument) in columns:
                 numbers = [number.value for number in columns[id(argument)]]
                 frames.view(np.float64)[:, word] = numbers
             else:
                 return []
-
-        rows: dict[str, Any] = {"entries": slice(None)}
         if launch.grouping is None:
-            frames[:, 0] = self._sizes
-        elif not (rows := _lay_out_groups(frames, launch, columns)):
-            return []
-        misaligned = np.bitwise_or.reduce(self._addresses) % ALIGNMENT
-        work = sum(self._sizes) * launch.work // self._sizes[self._row]
+            frames[:, 0] = self._kind.sizes
+            rows: dict[str, Sequence[int]] = {"entries": range(count)}
+        else:
+            rows = {**_lay_out_groups(frames, launch, columns)}
+        kernel, signature, _ = launch.program
         return [
             Job(
-                launch.program._replace(traversal=traversal),
-                launch.outputs[0],
-                frames[some],
-                misaligned[some] == 0,
-                work,
-                functools.partial(_eager_for, launch.eager, columns, np.arange(len(frames))[some]),
+                Program(kernel, signature, traversal),
+                first,
+                frames if len(some) == count else frames[some],
+                functools.partial(self._aligned, some),
+                self._kind.total * launch.work // first.numel(),
+                functools.partial(_eager_for, launch.eager, columns, some),
             )
             for traversal, some in rows.items()
         ]
+
+    def _aligned(self, rows: Sequence[int]) -> list[bool]:
+        return (np.bitwise_or.reduce(self._addresses)[rows] % ALIGNMENT == 0).tolist()
 
 
 def _lay_out_groups(
@@ -133,12 +127,12 @@ def _lay_out_groups(
             return {}
         rows[geometry.traversal].append(row)
         sizes += geometry.sizes
-    frames[:, :3] = np.reshape(sizes, (-1, 3))
+    frames[:, :3] = np.array(sizes).reshape(-1, 3)
     return rows
 
 
 def _eager_for(
-    eager: functools.partial[None], columns: dict[int, Sequence[Any]], rows: np.ndarray, i: int
+    eager: functools.partial[None], columns: dict[int, Sequence[Any]], rows: Sequence[int], i: int
 ) -> None:
     """Calls the leader's eager fallback, with the arguments of the member in ``rows[i]``."""
 
@@ -158,50 +152,12 @@ def cohorts_of(columns: Columns) -> list[Cohort]:
     A member is in none unless its tensors are plain, have one shape and one dense layout, and share
     no memory with any other.
     """
-    members = range(len(columns[0]))
-    if len(members) < 2:
-        return []
-    if (cohort := _cohort(members, columns)) is not None:
-        return [cohort]
-    kinds = defaultdict(list)
-    for member, row in enumerate(zip(*columns, strict=True)):
-        if all(map(address_of, row)) and same_dense_layout(row):
-            kinds[(*map(_DTYPE, row), *map(_DEVICE, row))].append(member)
-    found = (_cohort(some, _taken(columns, some)) for some in kinds.values() if len(some) > 1)
-    return [cohort for cohort in found if cohort is not None]
-
-
-def _taken(columns: Columns, members: Sequence[int]) -> Columns:
-    return [[column[member] for member in members] for column in columns]
-
-
-def _cohort(members: Sequence[int], columns: Columns) -> Cohort | None:
-    """Makes a `Frame`'s checks, on a column at a time since that is far quicker."""
-    addresses = list(map(addresses_of, columns))
-    if not all(addresses) or not compiles(columns[0][0]):
-        return None
-    tensors, shapes = list(itertools.chain(*columns)), list(map(_SHAPE, columns[0]))
-    if (
-        not all(column[0].dtype in DTYPES for column in columns)
-        or not _all_equal(map(_DEVICE, tensors))
-        or not all(list(map(_SHAPE, column)) == shapes for column in columns[1:])
-        or not (all(map(Tensor.is_contiguous, tensors)) or _share_dense_layouts(columns))
-    ):
-        return None
-    cohort = Cohort(members, columns, addresses, list(map(torch.Size.numel, shapes)))
-    starts = cohort._addresses
-    stops = starts + np.outer([column[0].itemsize for column in columns], cohort._sizes)
-    return cohort if (np.sort(stops, None)[:-1] <= np.sort(starts, None)[1:]).all() else None
-
-
-def _all_equal(values: Iterable[Any]) -> bool:
-    return len(listed := list(values)) == listed.count(listed[0])
-
-
-def _share_dense_layouts(columns: Columns) -> bool:
-    contiguous = zip(*(map(Tensor.is_contiguous, column) for column in columns), strict=True)
-    others = itertools.compress(zip(*columns, strict=True), (not all(row) for row in contiguous))
-    return all(map(same_dense_layout, others))
+    cohorts = []
+    for kind in kinds_in(columns) if len(columns[0]) > 1 else ():
+        some = taken(columns, kind.members)
+        if compiles(some[0][0]) and (addresses := addresses_in(some, kind)) is not None:
+            cohorts.append(Cohort(kind, some, addresses))
+    return cohorts
 
 
 def for_each(function: Callable[..., Any], *columns: Sequence[Any]) -> None:
@@ -227,7 +183,7 @@ def for_each(function: Callable[..., Any], *columns: Sequence[Any]) -> None:
 
     with LaunchBatch() as batch:
         for cohort in cohorts_of(tensors):
-            cohort.run(batch, work, _taken(numbers, cohort.members))
+            cohort.run(batch, work, taken(numbers, cohort.members))
             alone.difference_update(cohort.members)
         for member in sorted(alone):
             batch.begin(waits=True)

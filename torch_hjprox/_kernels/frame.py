@@ -62,47 +62,58 @@ class Frame:
 
     def add(self, value: Any) -> Signature:
         """Appends the words of an argument, and returns its signature."""
-        if isinstance(value, tuple):
-            return self._add_tuple(value)
-        if isinstance(value, float):
-            self.words.append(float(value))
-            return _NUMBER
-        if type(value) is OwnNumber:
-            self.own_words.append((len(self.words), value))
-            return self.add(value.value)
+        return self._add_each((value,))[0]
+
+    def _add_each(self, values: tuple[Any, ...]) -> tuple[Signature, ...]:
+        """This runs at each launch, so the commonest kinds come first and cost no call."""
+        words, parts = self.words, []
+        for value in values:
+            if (kind := type(value)) is float:
+                words.append(value)
+                part: Signature = _NUMBER
+            elif kind in _CONSTANTS:
+                part = "constant", value
+            elif isinstance(value, tuple):
+                if kind is PerGroup or (value and isinstance(value[0], Lookup)):
+                    part = self._add_tables(value)
+                else:
+                    part = "tuple", kind, self._add_each(value)
+            elif id(value) in self._spans:
+                self.own_words.append((len(words), value))
+                words.append(self._spans[id(value)][0])
+                part = "elementwise", value.dtype
+            else:
+                part = self._add_other(value)
+            parts.append(part)
+        return tuple(parts)
+
+    def _add_tables(self, values: tuple[Any, ...]) -> Signature:
+        if type(values) is PerGroup:
+            self.plain = self.plain and values[0].is_contiguous()
+            self.own_words.append((len(self.words), values))
+            return ("per group", self._add_indexed(values[0]))
+        if type(values[0].values) is not np.ndarray:
+            return ("tuple", type(values), self._add_each(values))
+        signature, constants = _frame_of_constants(values, self._device)
+        self.words += constants.words
+        self.plain = self.plain and constants.plain
+        return signature
+
+    def _add_other(self, value: Any) -> Signature:
         if isinstance(value, Tensor):
             self.own_words.append((len(self.words), value))
             if not value.ndim and self._first.ndim:
                 return ("scalar", self._add_indexed(value))
-            start, _ = self._spans.get(id(value)) or self._add_elementwise(value)
-            self.words.append(start)
+            self.words.append(self._add_elementwise(value)[0])
             return ("elementwise", value.dtype)
         if isinstance(value, Lookup):
             dtype = self._add_indexed(value.on_device_of(self._first))
             size = len(value.values)
             return ("lookup", dtype, size if size <= SMALL_TABLE else None)
-        return ("constant", value)
-
-    def _add_tuple(self, values: tuple[Any, ...]) -> Signature:
-        if (kind := type(values)) is PerGroup:
-            self.plain = self.plain and values[0].is_contiguous()
-            self.own_words.append((len(self.words), values))
-            return ("per group", self._add_indexed(values[0]))
-        if values and isinstance(values[0], Lookup) and type(values[0].values) is np.ndarray:
-            signature, constants = _frame_of_constants(values, self._device)
-            self.words += constants.words
-            self.plain = self.plain and constants.plain
-            return signature
-        words, parts = self.words, list[Signature]()
-        for value in values:  # the commonest kinds skip the call of `add`
-            if (part_kind := type(value)) is float:
-                words.append(value)
-                parts.append(_NUMBER)
-            elif part_kind in _CONSTANTS:
-                parts.append(("constant", value))
-            else:
-                parts.append(self.add(value))
-        return ("tuple", kind, tuple(parts))
+        if isinstance(value, OwnNumber):
+            self.own_words.append((len(self.words), value))
+            return self.add(value.value)
+        return self.add(float(value)) if isinstance(value, float) else ("constant", value)
 
     def is_safe(self) -> bool:
         """Whether compiled code may run on this frame, in any order and on any threads."""
@@ -172,7 +183,7 @@ def same_dense_layout(tensors: Sequence[Tensor]) -> bool:
 
 def struct_format(words: list[float]) -> str:
     """Returns the format with which `struct` packs some words."""
-    return "".join("d" if type(word) is float else "q" for word in words)
+    return "".join(["d" if type(word) is float else "q" for word in words])
 
 
 def as_row(words: list[float]) -> np.ndarray:

@@ -18,7 +18,7 @@ class Job(NamedTuple):
         program: What to run.
         like: One of the tensors, which gives the device.
         frames: A row of 64-bit words for each tensor.
-        aligned: For each row, as `Frame.is_aligned`.
+        aligned: Gives `Frame.is_aligned` for each row. Only a GPU asks.
         work: About how many entries it reads, which sets the number of a CPU's threads.
         eager: Does the work of one row in plain PyTorch, should the compiler fail. It also keeps
             alive the tensors that the words point to, while the job is deferred.
@@ -27,6 +27,6 @@ class Job(NamedTuple):
     program: Program
     like: Tensor
     frames: np.ndarray
-    aligned: np.ndarray
+    aligned: Callable[[], list[bool]]
     work: int
     eager: Callable[[int], None]

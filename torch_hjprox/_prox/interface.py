@@ -44,6 +44,7 @@ class Prox:
         needs_finishing: Whether training only approaches the penalty's structure. See `finish_`.
         gradient: In training, the gradient at the present weights of any part of the penalty that
             has no prox, or None. The caller must add it to the loss's gradient.
+        guards: What `is_current` checks.
         likeness: Equal for proxes whose launches differ only in their tensors and `groupings`, so
             that one can launch for all. None if it is like no other.
         groupings: Those of its terms that have one.
@@ -60,7 +61,7 @@ class Prox:
         part_of: Prox | None = None,
         first_index: int = 0,  # numbers the terms' warm starts, so that `parts` keep theirs apart
     ) -> None:
-        self._terms, self._request, self._guards = terms, request, guards
+        self._terms, self._request, self.guards = terms, request, guards
         self._shards, self._first_index = shards, first_index
         self._coupled = len(terms) > 1 or any(term.operator is not None for term in terms)
         self.active, self.gradient = bool(terms), gradient
@@ -90,7 +91,7 @@ class Prox:
 
     def is_current(self, cache: GuardCache) -> bool:
         """Whether the penalty is still the one that this was planned for."""
-        return not self._guards or all(map(cache.holds, self._guards))
+        return all(map(cache.holds, self.guards))
 
     def apply_(self, x: Tensor, step_size: Step, state: State) -> None:
         """Replaces ``x`` by its prox. A step for each entry must come from `usable_steps`."""

@@ -13,6 +13,7 @@ from torch import Tensor
 from .._core import Packing, Shards, as_real, without_autocast
 from .._kernels import stop_deferring
 from ..sampling import Step
+from .guards import always_replan
 from .interface import Prox, State
 from .warm_state import WarmState
 
@@ -153,7 +154,7 @@ class _Member(Prox):
         vars(self).pop("parts", None)
         self._pack, self._index, self._queue = pack, index, pack.queues[index]
         self._shards, self._only_launches, self.gradient = pack.shards[index], False, gradient
-        self.likeness = None
+        self.likeness, self.guards = None, [always_replan]
 
     def apply_(self, x: Tensor, step_size: Step, state: State) -> None:
         if self.active:

@@ -41,7 +41,8 @@ class ParameterCohort:
                 and state.get(WarmState.KEY, {}) == warm
             )
 
-        groupings = list(zip(*[updates[i][1].groupings for i in cohort.members], strict=True))
+        members = cohort.members if updates[cohort.leader][1].groupings else ()
+        groupings = list(zip(*[updates[i][1].groupings for i in members], strict=True))
         if cohort.run(batch, lambda i: step(*updates[i]), groupings, changed_only_counters):
             counters = {name: value for name, value in state.items() if value is not before[name]}
             for member in cohort.members:
@@ -55,7 +56,9 @@ def form_cohorts(
 
     The weights, gradient and buffers of a cohort's members have been found whole in memory.
     """
-    alike = defaultdict[Any, list[int]](list)
+    if len(updates) < 2:
+        return [], list(updates)
+    alike: dict[Any, list[int]] = defaultdict(list)
     for place, ((slot, prox), state) in enumerate(zip(updates, states, strict=True)):
         if prox.likeness is not None and (step := state.get("step")):
             warm = len(state.get(WarmState.KEY, ()))
@@ -68,7 +71,7 @@ def form_cohorts(
         params = [slot.param for slot, _ in some]
         for cohort in cohorts_of([params, [param.grad for param in params], *buffers]):
             cohorts.append(ParameterCohort(cohort, some, their_states))
-            alone.difference_update([places[i] for i in cohort.members])
+            alone.difference_update(map(places.__getitem__, cohort.members))
     return cohorts, [updates[place] for place in sorted(alone)]
 
 

@@ -20,7 +20,7 @@ from .._core import (
     without_autocast,
     working_dtype,
 )
-from .._prox import GuardCache, Prox, members_of, plan
+from .._prox import Guard, GuardCache, Prox, members_of, plan
 from .._tracing import placeholder
 from ..regularizers import (
     LoopVariableCheck,
@@ -71,6 +71,14 @@ def slots_of(groups: Sequence[Group]) -> Iterator[Slot]:
             position += 1
 
 
+class _Answer(NamedTuple):
+    """The proxes of one step. They serve again if the key is the same, and the guards hold."""
+
+    key: Any
+    guards: list[Guard]
+    proxes: list[Prox]
+
+
 class Penalties:
     """What has been registered on each parameter, and the prox that was last planned for it.
 
@@ -88,6 +96,7 @@ class Penalties:
     ) -> None:
         self._registered, self._on_model = registered or {}, ModelPenalties(on_model or [])
         self._plans: dict[Tensor, tuple[tuple[Any, ...], Prox]] = {}
+        self._last: _Answer | None = None
         self._loop_check = LoopVariableCheck()
         self._slots: tuple[list[Any], list[Slot]] = [], []  # after what they were made from
 
@@ -109,7 +118,7 @@ class Penalties:
                 _plan(slot, self._penalty_of(slot, regularizer), cache)
         for slot in chosen:
             self._registered.setdefault(slot.param, []).append(regularizer)
-        self._plans.clear()
+        self._forget_plans()
 
     def add_function(self, groups: Sequence[Group], fn: Callable[[], Any]) -> ModelPenalty:
         """Adds a function that reads the parameters itself, or raises and adds nothing."""
@@ -121,7 +130,7 @@ class Penalties:
             self._on_model.own((slot.param for slot in slots), only=True)
             if not any(torch.nn.parameter.is_lazy(slot.param) for slot in slots):
                 self.proxes(slots, {})
-                self._plans.clear()  # the first step plans with the state that it finds
+                self._forget_plans()  # the first step plans with the state that it finds
                 if not handle._function.params:
                     warnings.warn(
                         f"The penalty {handle!r} reads no parameter, so for now it does nothing. "
@@ -141,15 +150,35 @@ class Penalties:
         of coupled ones write their results only once each has been called: see `members_of`.
         """
         cache, slots = GuardCache(), list(slots)
-        keys = self._keys(slots)
-        if not self._on_model.handles or not slots:
-            return [self._prox_of(*pair, cache, states) for pair in zip(slots, keys, strict=True)]
-        self._on_model.own([slot.param for slot in slots])
-        self._on_model.refresh()
+        keys, has_rate = self._keys(slots), dict[int, bool]()
+        if on_model := bool(self._on_model.handles and slots):
+            self._on_model.own([slot.param for slot in slots])
+            self._on_model.refresh()
+            groups = {id(slot.group): slot.group for slot in slots}
+            has_rate = {key: bool(group.get("lr") != 0) for key, group in groups.items()}
+        last, self._last = self._last, None
+        key = keys, has_rate, self._on_model.stamp()
+        if last is None or last.key != key or not all(map(cache.holds, last.guards)):
+            found = self._proxes_on_model(slots, keys, has_rate, cache, states) if on_model else {}
+            proxes = [
+                found.get(i) or self._prox_of(slot, keys[i], cache, states)
+                for i, slot in enumerate(slots)
+            ]
+            last = _Answer(key, list({g: None for prox in proxes for g in prox.guards}), proxes)
+        self._last = last
+        return last.proxes
+
+    def _proxes_on_model(
+        self,
+        slots: list[Slot],
+        keys: list[Any],
+        has_rate: dict[int, bool],
+        cache: GuardCache,
+        states: Mapping[Tensor, State],
+    ) -> dict[int, Prox]:
+        """The proxes of those parameters that a `ModelPenalty` has a share of, by their places."""
         # At a rate of 0 all round, a step makes the state that later ones will need.
-        groups = {id(slot.group): slot.group for slot in slots}
-        still = {key for key, group in groups.items() if group.get("lr") == 0}
-        moving = [i for i, slot in enumerate(slots) if id(slot.group) not in still]
+        moving = [i for i, slot in enumerate(slots) if has_rate[id(slot.group)]]
         moving, stamp, found = moving or list(range(len(slots))), None, dict[int, Prox]()
         while stamp != (stamp := self._on_model.stamp()):  # planning may show up a new branch
             found.clear()
@@ -161,10 +190,10 @@ class Penalties:
                     members = [moving[place] for place in unit.places]
                     proxes = self._proxes_of_pack([slots[i] for i in members], cache, states, unit)
                     found.update(zip(members, proxes, strict=True))
-        return [
-            found.get(i) or self._prox_of(slot, keys[i], cache, states)
-            for i, slot in enumerate(slots)
-        ]
+        return found
+
+    def _forget_plans(self) -> None:
+        self._plans, self._last = {}, None
 
     def penalised(self, slots: Iterable[Slot]) -> set[Tensor]:
         """The parameters that have a penalty of any kind, even if its strength is now 0."""
@@ -177,7 +206,7 @@ class Penalties:
         before, slots = self._slots
         if len(sources) != len(before) or not all(map(operator.is_, sources, before)):
             self._check_still_present(slots := list(slots_of(groups)))
-            self._slots = sources, slots
+            self._slots, self._last = (sources, slots), None
         if self._on_model.handles:
             self._on_model.add_missing_gradients([s.param for s in slots if s.param.requires_grad])
         return [slot for slot in slots if slot.param.grad is not None]
@@ -196,7 +225,7 @@ class Penalties:
         if self._on_model.handles:
             self._on_model.own((slot.param for slot in slots), only=True)
         if len(self._plans) > len(slots):  # do not keep removed parameters alive
-            self._plans.clear()
+            self._forget_plans()
 
     @torch.no_grad()
     def total(self, groups: Sequence[Group]) -> Tensor:
@@ -247,7 +276,7 @@ class Penalties:
             if shared is not None and param not in self._plans:
                 self._loop_check.add(shared._functions())
             keys.append(
-                (_KIND(param), getattr(param, "placements", None), position, shared, sampler)
+                (id(param), _KIND(param), getattr(param, "placements", None), position, shared, sampler)
             )
         return keys
 

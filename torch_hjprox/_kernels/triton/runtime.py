@@ -45,7 +45,7 @@ def run(jobs: Sequence[Job]) -> None:
     """Runs some jobs of one program and device: in a few launches, or eagerly if Triton fails."""
     program, device = jobs[0].program, jobs[0].like.device
     frames = np.concatenate([job.frames for job in jobs])
-    aligned = np.concatenate([job.aligned for job in jobs]).tolist()
+    aligned = [each for job in jobs for each in job.aligned()]
     by_tiling: dict[tiling.Tiling, dict[int, int]] = {}  # the slices of each row
     for row, sizes in enumerate(frames[:, :3].tolist()):
         chosen, slices = tiling.choose(program.traversal, tuple(sizes), aligned[row])
