@@ -7,7 +7,7 @@ from unittest import mock
 import pytest
 import torch
 from oracles import normal
-from runs import MAKERS, assert_same_bits, every_optimizer, feed, snapshot, through_a_file
+from runs import MAKERS, assert_same_bits, feed, snapshot, through_a_file, with_proximal
 
 import torch_hjprox as hj
 from torch_hjprox import regularizers as R
@@ -46,7 +46,7 @@ def train(make, penalty, *, together, event=lambda optimizer, param: None):
     return [(param.detach(), states[param]) for param in params]
 
 
-@every_optimizer
+@with_proximal
 @pytest.mark.parametrize(
     "penalty", [None, R.L1(2.0), R.GroupLasso(9.0, dim=0), R.L1(1.0) + R.GroupLasso(5.0, dim=0)]
 )

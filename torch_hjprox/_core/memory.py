@@ -34,10 +34,13 @@ def address_of(tensor: Tensor) -> int:
 
 def check_storage(tensor: Tensor, name: str) -> None:
     """Raises if a tensor's storage was freed or shrunk. Torch would read past its end, or crash."""
-    if address_of(tensor) or type(tensor) not in _ORDINARY_TYPES or tensor._is_zerotensor():
+    if type(tensor) not in _ORDINARY_TYPES:
         return
     try:
         available = tensor.untyped_storage().nbytes()
+        end = tensor.storage_offset() * tensor.itemsize + tensor.nbytes
+        if end <= available or tensor._is_zerotensor():
+            return
         span = sum(
             (n - 1) * stride for n, stride in zip(tensor.shape, tensor.stride(), strict=True)
         )

@@ -19,7 +19,7 @@ A kernel may also use ``elementary`` functions, random ``draws``, and a user's f
 the ``formulas``. Work that is sequential, and so fits no kernel, can be one of the ``routines``.
 """
 
-from .arguments import Counts, LazyTensor, Lookup, PerGroup, value_of
+from .arguments import Counts, LazyTensor, Lookup, OwnNumber, PerGroup, value_of
 from .batching import LaunchBatch, stop_deferring
 from .capture import check_not_capturing
 from .cohorts import Cohort, cohorts_of, for_each
@@ -56,6 +56,7 @@ __all__ = [
     "LaunchBatch",
     "LazyTensor",
     "Lookup",
+    "OwnNumber",
     "PerGroup",
     "check_not_capturing",
     "choose",

@@ -166,16 +166,17 @@ def for_each(function: Callable[..., Any], *columns: Sequence[Any]) -> None:
     As in an optimizer's step, a CPU takes denormals for zero.
 
     Args:
-        function: Launches elementwise kernels, the same for any shape. It must call
-            `stop_deferring` before it does anything else with its tensors.
-        *columns: Lists of tensors, or of floats that the function only passes on to a launch. The
-            tensors of one row have one shape, and no row writes what another reads.
+        function: Launches the same kernels for every row. It must call `stop_deferring` before it
+            does anything else with its tensors.
+        *columns: Lists of tensors, of floats, or of other objects such as groupings. The tensors of
+            one row have one shape, and no row writes what another reads. Each float comes as an
+            `OwnNumber`, to be passed on to a launch.
     """
     if not columns[0]:
         return
     columns = tuple(list(map(OwnNumber, c)) if isinstance(c[0], float) else c for c in columns)
     tensors = [column for column in columns if isinstance(column[0], Tensor)]
-    numbers = [column for column in columns if isinstance(column[0], OwnNumber)]
+    others = [column for column in columns if not isinstance(column[0], Tensor)]
     alone = set(range(len(columns[0])))
 
     def work(member: int) -> None:
@@ -183,7 +184,7 @@ def for_each(function: Callable[..., Any], *columns: Sequence[Any]) -> None:
 
     with LaunchBatch() as batch:
         for cohort in cohorts_of(tensors):
-            cohort.run(batch, work, taken(numbers, cohort.members))
+            cohort.run(batch, work, taken(others, cohort.members))
             alone.difference_update(cohort.members)
         for member in sorted(alone):
             batch.begin(waits=True)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._core import Shards, without_autocast
-from .._kernels import LazyTensor, launch, stop_deferring, value_of
+from .._kernels import LazyTensor, OwnNumber, launch, stop_deferring, value_of
 from ..sampling import Step
 from . import metric as kernels
 from .coupled import finishing
@@ -103,20 +103,27 @@ class Prox:
         return float(steps.min()) if self._takes_one_step else steps
 
     @property
+    def takes_own_step(self) -> bool:
+        """Whether it can launch for all that are like it, under `for_each`, with a step for each."""
+        return self.likeness is not None and self._only_launches and not self._kernels_use_state
+
+    @functools.cached_property
     def convex_step(self) -> float:
         """A step below which the prox is known to be exact and convex. It may be 0 or infinite."""
         return min(map(_convex_step, self._terms), default=math.inf)
 
     def update_(
-        self, outputs: Sequence[Tensor], update: LazyTensor, step_size: float, state: State
+        self, outputs: Sequence[Tensor], update: LazyTensor, step_size: Any, state: State
     ) -> None:
         """Writes an update into ``outputs``, and replaces the first of them by its prox.
 
-        Where the prox is elementwise, both happen in one pass over memory.
+        Where the prox is elementwise, both happen in one pass over memory. The step is a float,
+        or an `OwnNumber` if it `takes_own_step`.
         """
         if self._kernels_use_state:
             self._lend_state(state)
-        if step_size and (kernel := self._kernel(outputs[0], step_size)) is not None:
+        known_step = None if isinstance(step_size, OwnNumber) else step_size
+        if step_size and (kernel := self._kernel(outputs[0], known_step)) is not None:
             launch(_then_prox, outputs, update, kernel, step_size)
             return
         if not self._only_launches:

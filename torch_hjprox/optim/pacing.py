@@ -90,7 +90,7 @@ class Pace:
         return True
 
 
-def root_mean_squares(norms: Sequence[list[Tensor]], params: Sequence[Tensor]) -> list[list[float]]:
+def root_mean_squares(norms: Sequence[Sequence[Tensor]], params: Sequence[Tensor]) -> list[list[float]]:
     """Turns norms of this process's part of each parameter into sizes over the whole of it.
 
     Parameters that are laid out alike share one reduction, and one wait for their device.
@@ -104,5 +104,6 @@ def root_mean_squares(norms: Sequence[list[Tensor]], params: Sequence[Tensor]) -
         if (shards := Shards.of(params[members[0]])) is not None:
             squares = shards.add_up(squares)
         for i, row in zip(members, squares.view(len(members), -1).tolist(), strict=True):
-            sizes[i] = [math.sqrt(square / max(params[i].numel(), 1)) for square in row]
+            count = max(params[i].numel(), 1)
+            sizes[i] = [math.sqrt(square / count) for square in row]
     return sizes

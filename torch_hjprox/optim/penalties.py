@@ -197,7 +197,11 @@ class Penalties:
 
     def penalised(self, slots: Iterable[Slot]) -> set[Tensor]:
         """The parameters that have a penalty of any kind, even if its strength is now 0."""
-        own = {slot.param for slot in slots if self._penalty_of(slot) is not None}
+        own = {
+            param
+            for param, group, _, _ in slots
+            if param in self._registered or group.get("regularizer") is not None
+        }
         return own.union(*(handle._function.params for handle in self._on_model.handles))
 
     def moving(self, groups: Sequence[Group]) -> list[Slot]:

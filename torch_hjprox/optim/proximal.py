@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import inspect
-import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -13,7 +12,6 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from .._core import real
-from .._kernels import launch
 from .._prox import Prox, WarmState
 from ..regularizers import Penalty
 from ..sampling import Sampler
@@ -21,12 +19,9 @@ from .base import Group, ProxOptimizer, State, refuse_options
 from .buffers import check_memory
 from .groups import LIVE_SETTINGS, adopt, check_restored
 from .hooks import nested_optimizers
-from .pacing import Pace, root_mean_squares
 from .penalties import Slot, check_penalty_settings, slots_of
-from .views import View, remember_weights
+from .subgradients import WrappedUpdate, prepare, take_proxes
 from .wrapping import Wrapper, forget_if_stale, restored_on_error, standing_in, widen_state
-
-_MOST_RETRIES = 3
 
 
 class Proximal(ProxOptimizer, Wrapper):
@@ -135,43 +130,42 @@ class Proximal(ProxOptimizer, Wrapper):
             if any(prox.may_fail for _, prox in jobs):  # by then, the base has moved every weight
                 snapshots.enter_context(self._undone_on_error([slot.param for slot, _ in jobs]))
                 snapshots.enter_context(restored_on_error(self.base))
-            for slot, _ in jobs:
-                self._follow_resizing(slot.param)
-                state = self.state[slot.param]
-                state["step"] = state.get("step", 0) + moving
             # A penalty of strength 0 gets its buffers too, or a checkpoint's would not be loaded.
-            penalised = self._penalties.penalised(slot for slot, _ in jobs)
-            updates = [
-                _Update(slot, prox, self.state[slot.param], penalised=slot.param in penalised)
-                for slot, prox in jobs
-                if slot.param in penalised or self.state[slot.param].keys() & {"u", "master"}
-            ]
+            penalised, updates = self._penalties.penalised(slot for slot, _ in jobs), []
+            for slot, prox in jobs:
+                self._follow_resizing(slot.param, state := self.state[slot.param])
+                state["step"] = state.get("step", 0) + moving
+                if (is_penalised := slot.param in penalised) or "u" in state or "master" in state:
+                    updates.append(WrappedUpdate(slot, prox, state, penalised=is_penalised))
+            prepare(updates)
             with self._shown_to_base(updates):
                 self.base.step()
             for update in updates:
                 update.collect_move()
-            _take_proxes([update for update in updates if update.prox.active and update.lr])
+            take_proxes([update for update in updates if update.prox.active and update.lr])
             for update in updates:
                 update.view.commit()
         self._name_base_entries()
 
-    def _follow_resizing(self, param: Tensor) -> None:
+    def _follow_resizing(self, param: Tensor, state: State) -> None:
         """Starts a resized parameter afresh, unless the base's state has been resized with it."""
-        warm = WarmState(state := self.state[param])
-        if warm.get("shape") not in (None, param.shape) and forget_if_stale(self.base, param):
+        warm = WarmState(state)
+        if (shape := warm.get("shape")) == param.shape:
+            return
+        if shape is not None and forget_if_stale(self.base, param):
             state["step"] = 0
             warm.within("pace").forget()
         warm.keep(shape=tuple(param.shape))
 
     @contextmanager
-    def _shown_to_base(self, updates: Sequence[_Update]) -> Iterator[None]:
+    def _shown_to_base(self, updates: Sequence[WrappedUpdate]) -> Iterator[None]:
         """Gives the base the gradients with the subgradients, and float32 copies to step."""
         own_grads, stand_ins = {u.slot.param: u.slot.param.grad for u in updates}, {}
         try:
             for update in updates:
                 param, grad = update.slot.param, update.view.as_stored(update.grad)
-                param.grad = grad.to(param.dtype)
-                if "master" in self.state[param]:
+                param.grad = grad if grad.dtype == param.dtype else grad.to(param.dtype)
+                if "master" in update.view.state:
                     widen_state(self.base, param)
                     stand_ins[param] = self.state[param]["master"].detach().requires_grad_()
                     stand_ins[param].grad = grad
@@ -180,100 +174,6 @@ class Proximal(ProxOptimizer, Wrapper):
         finally:
             for param, own_grad in own_grads.items():
                 param.grad = own_grad
-
-
-class _Update:
-    """One parameter, on its way through a step. Making it prepares the base's part."""
-
-    def __init__(self, slot: Slot, prox: Prox, state: State, *, penalised: bool) -> None:
-        self.slot, self.prox, self.view = slot, prox, View(slot.param, state)
-        weights, state = self.view.weights, self.view.state
-        self.lr = 1.0 if slot.group.get("lr") is None else float(slot.group["lr"])
-        if penalised and "u" not in state:
-            state["u"] = torch.zeros_like(weights)
-        if not prox.active and "u" in state:  # the penalty has gone, and its pull with it
-            state["u"].zero_()
-        self.view.commit()
-        sign = -1 if slot.group.get("maximize") else 1
-        self.grad = torch.empty_like(weights).copy_(self.view.grad)
-        for pull in (state["u"] if prox.active else None, prox.gradient):
-            if pull is not None:
-                self.grad.add_(pull.to(weights), alpha=sign)
-        self.start = weights.clone()
-        self._grad_size = torch.linalg.vector_norm(self.grad)  # the base may overwrite it
-
-    def collect_move(self) -> None:
-        """Follows the base's step. One with its own list of parameters has moved no stand-in."""
-        self.view.follow_param(self.start)
-        if self.prox.active and not self.lr:
-            self.view.weights.copy_(self.start)
-
-    def norms(self) -> list[Tensor]:
-        """Those of the base's move, of the gradient that it saw, and of the subgradient."""
-        move = torch.dist(self.view.weights, self.start)
-        return [move, self._grad_size, torch.linalg.vector_norm(self.view.state["u"])]
-
-    def choose_step(self, move: float, gradient: float, subgradient: float) -> None:
-        """Chooses the prox's step from those sizes, and makes ``start`` where the base led."""
-        self.pace = Pace(self.view.state, self.lr, self.prox, move, gradient, subgradient)
-        launch(_after_move, [self.start], self.start, self.view.weights, self.pace.share_at_zero)
-        self._slack = gradient or math.inf
-
-    def take_prox(self) -> None:
-        """Takes the prox. If the penalty couples parameters, it lands with the last of them."""
-        weights, state, step = self.view.weights, self.view.state, self.pace.step
-        launch(_ahead, [weights], self.start, state["u"], step)
-        try:
-            self.prox.apply_(weights, step, state)
-        except Exception as error:
-            self.slot.add_to_message(error)
-            raise
-
-    def finish(self) -> None:
-        """Updates the subgradient."""
-        weights, state = self.view.weights, self.view.state
-        u, step = state["u"], self.pace.step
-        launch(_subgradient, [u], u, self.start, weights, step, self.grad, self._slack)
-        if self.prox.needs_finishing:
-            remember_weights(weights, state)
-
-
-def _take_proxes(updates: Sequence[_Update]) -> None:
-    params = [update.slot.param for update in updates]
-    sizes = root_mean_squares([update.norms() for update in updates], params)
-    for update, three in zip(updates, sizes, strict=True):
-        update.choose_step(*three)
-    for retries_left in range(_MOST_RETRIES, -1, -1):
-        for update in updates:
-            update.take_prox()
-        if not retries_left:
-            break
-        jumps = root_mean_squares([[torch.dist(u.view.weights, u.start)] for u in updates], params)
-        shortened = [u.pace.shorten(jump) for u, (jump,) in zip(updates, jumps, strict=True)]
-        if not any(shortened):
-            break
-    for update in updates:
-        update.finish()
-
-
-def _after_move(before: Tensor, after: Tensor, share_at_zero: float) -> Tensor:
-    return torch.where(before == 0, share_at_zero * after, after)
-
-
-def _ahead(start: Tensor, u: Tensor, step: float) -> Tensor:
-    return start + step * u
-
-
-def _subgradient(
-    u: Tensor, start: Tensor, weights: Tensor, step: float, grad: Tensor, slack: float
-) -> Tensor:
-    """The new subgradient, which differs from the old by about one gradient at most.
-
-    A leap, such as the first projection onto a constraint, would otherwise pass for a huge
-    gradient, and stay in the base's moments. The limit does not act at a fixed point.
-    """
-    limit = grad.abs() + slack
-    return u + ((start - weights) / step).clamp(-limit, limit)
 
 
 def _check_base(optimizer: Any) -> Optimizer:

@@ -77,8 +77,10 @@ class Wrapper(Optimizer):
     def _name_base_entries(self) -> None:
         """Lists the base's entries in our state, since unflattening restores only listed ones."""
         for param, entries in getattr(self.base, "state", {}).items():
-            for name in entries if isinstance(param, Tensor) else ():
-                self.state[param].setdefault(f"{BASE_PREFIX}{name}")
+            if entries and isinstance(param, Tensor):
+                state = self.state[param]
+                for name in entries:
+                    state.setdefault(f"{BASE_PREFIX}{name}")
 
 
 def _add_base_state(wrapper: Any, state_dict: StateDict) -> None:
