@@ -191,6 +191,22 @@ def test_tensors_of_any_shapes_take_one_call(how, calls):
     assert calls.call_count == 1
 
 
+def test_a_table_that_is_fitted_to_each_step_serves_for_all(calls):
+    def run(lists):
+        for params in lists:
+            optimizer = hj.HJProxSGD(params, 0.1, regularizer=penalty)
+            for step in range(2):
+                calls.reset_mock()
+                feed(optimizer, [step])
+                optimizer.param_groups[0]["lr"] /= 2
+        return [param for params in lists for param in params]
+
+    penalty, shapes = R.Lq(0.5), [(9,), (2**18,), (70,)]
+    apart, together = run([[p] for p in parameters(shapes)]), run([parameters(shapes)])
+    assert calls.call_count == 2  # the fit, and the step
+    torch.testing.assert_close(together, apart)
+
+
 def test_autograd_notices_the_step_of_each():
     params = parameters()
     feed(optimizer := ADAM(params, 0.1), range(2))

@@ -20,7 +20,7 @@ the ``formulas``. Work that is sequential, and so fits no kernel, can be one of 
 """
 
 from .arguments import Counts, LazyTensor, Lookup, OwnNumber, PerGroup, value_of
-from .batching import LaunchBatch, stop_deferring
+from .batching import LaunchBatch, outside_any_batch, stop_deferring
 from .capture import check_not_capturing
 from .cohorts import Cohort, cohorts_of, for_each
 from .draws import Draws, draw_key
@@ -77,6 +77,7 @@ __all__ = [
     "loop_while",
     "memory_order",
     "multiply_add",
+    "outside_any_batch",
     "patch",
     "read_four",
     "record_formula",

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, NamedTuple
 
@@ -135,6 +136,16 @@ class LaunchBatch:
         for stage in stages:
             for jobs in stage.values():
                 cuda.run(jobs)
+
+
+@contextmanager
+def outside_any_batch() -> Iterator[None]:
+    """Runs the block's launches at once. It is for work on other tensors, such as a table."""
+    token = current.set(None)
+    try:
+        yield
+    finally:
+        current.reset(token)
 
 
 def run_deferred() -> None:

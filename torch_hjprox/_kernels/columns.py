@@ -23,7 +23,7 @@ from .frame import DTYPES, same_dense_layout
 
 Columns = Sequence[Sequence[Any]]
 
-_MOST_KEPT = 256
+_MOST_KEYS, _MOST_FOR_A_KEY = 256, 4
 
 
 class Kind(NamedTuple):
@@ -46,22 +46,22 @@ class Kind(NamedTuple):
     nbytes: np.ndarray
 
 
-_kept: dict[Any, tuple[Any, list[Kind]]] = {}
+_kept: dict[Any, list[tuple[Any, list[Kind]]]] = {}
 
 
 def kinds_in(columns: Columns) -> list[Kind]:
     """Sorts members into kinds of two or more. Any others are left out."""
     first, tensors = columns[0], list(itertools.chain(*columns))
     key = len(columns), len(first), first[0].shape, first[-1].shape, first[0].dtype, first[0].device
-    guard, kinds = _kept.get(key, (None, []))
-    if guard is not None and guard.check(*tensors):
-        return kinds
+    for guard, kinds in (kept := _kept.get(key, [])):
+        if guard.check(*tensors):
+            return kinds
     if kinds := _sort(columns):
-        if len(_kept) >= _MOST_KEPT:
+        if len(_kept) >= _MOST_KEYS:
             _kept.clear()
         with contextlib.suppress(RuntimeError, TypeError):  # one that is left out has no strides
             guard = TensorGuards(*tensors, dynamic_dims_sizes=None, dynamic_dims_strides=None)  # type: ignore[call-arg]
-            _kept[key] = guard, kinds
+            _kept[key] = [(guard, kinds), *kept][:_MOST_FOR_A_KEY]
     return kinds
 
 

@@ -104,7 +104,7 @@ class Prox:
 
     @property
     def takes_own_step(self) -> bool:
-        """Whether it can launch for all that are like it, under `for_each`, with a step for each."""
+        """Whether under `for_each` it can launch for all like it, with a step for each."""
         return self.likeness is not None and self._only_launches and not self._kernels_use_state
 
     @functools.cached_property

@@ -90,7 +90,9 @@ class Pace:
         return True
 
 
-def root_mean_squares(norms: Sequence[Sequence[Tensor]], params: Sequence[Tensor]) -> list[list[float]]:
+def root_mean_squares(
+    norms: Sequence[Sequence[Tensor]], params: Sequence[Tensor]
+) -> list[list[float]]:
     """Turns norms of this process's part of each parameter into sizes over the whole of it.
 
     Parameters that are laid out alike share one reduction, and one wait for their device.

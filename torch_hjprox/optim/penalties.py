@@ -280,7 +280,14 @@ class Penalties:
             if shared is not None and param not in self._plans:
                 self._loop_check.add(shared._functions())
             keys.append(
-                (id(param), _KIND(param), getattr(param, "placements", None), position, shared, sampler)
+                (
+                    id(param),
+                    _KIND(param),
+                    getattr(param, "placements", None),
+                    position,
+                    shared,
+                    sampler,
+                )
             )
         return keys
 

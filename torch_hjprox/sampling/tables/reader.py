@@ -24,7 +24,7 @@ import torch
 from torch import Tensor
 
 from ..._core import real_tensors
-from ..._kernels import stop_deferring
+from ..._kernels import outside_any_batch
 from .bisection import read_by_bisection
 from .newton import NewtonRows, fit_newton_rows, read_by_newton
 from .step_lines import fit_step_lines, read_by_step_lines
@@ -87,8 +87,8 @@ class TableReader:
         """Returns ``fit(*arguments)``, and keeps it for the next tensor with the same step."""
         last = self._last_fit
         if last is None or last[0] != (fit, arguments):
-            stop_deferring()  # a fit reads what it has launched
-            last = self._last_fit = (fit, arguments), fit(*arguments)
+            with outside_any_batch():  # a fit reads what it has launched
+                last = self._last_fit = (fit, arguments), fit(*arguments)
         return last[1]
 
     @functools.cached_property
@@ -98,6 +98,5 @@ class TableReader:
 
     @functools.cached_property
     def _newton_rows(self) -> NewtonRows | None:
-        stop_deferring()
-        with real_tensors():
+        with real_tensors(), outside_any_batch():
             return fit_newton_rows(self._table, self._tol)
