@@ -6,6 +6,8 @@ import transformers
 from pruning_cases import Residual, correlated, distance, gpt2, mlp, pruned, same_state, tokens
 from torch import nn
 
+from torch_hjprox import sparsify
+
 
 def padded(lengths, width=12):
     return torch.arange(width) < torch.tensor(lengths)[:, None]
@@ -133,6 +135,16 @@ def test_other_dtypes(dtype):
     assert model[0].weight.dtype == dtype
     assert report.sparsity == 0.5
     assert distance(model, dense, x) < 1.5 * expected
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+def test_the_backward_pass_keeps_no_copy_of_a_weight_and_no_layers_input(dtype):
+    model, x, saved = mlp(16, 32, 4).to(dtype), correlated(256, 16).to(dtype), []
+    with torch.autograd.graph.saved_tensors_hooks(lambda t: saved.append(t) or t, lambda t: t):
+        sparsify.prune(model, [x], target=0.5)
+    addresses = {param.data_ptr() for param in model.parameters()}
+    shapes = {t.shape for t in saved if t.numel() and t.data_ptr() not in addresses}
+    assert shapes == {(256, 32)}  # the activation's
 
 
 @pytest.mark.filterwarnings("ignore:`torch.jit")

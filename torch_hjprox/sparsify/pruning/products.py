@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn import functional as F
+from torch.utils.checkpoint import checkpoint
 
 from ..._core import working_dtype
 
@@ -85,6 +86,13 @@ class Product:
         operands = [x, self.weight, self.bias]
         operands = [t.to(working_dtype(t)) if widen and t is not None else t for t in operands]
         return self.function(*operands, **self.options).to(x.dtype)
+
+    def compute_frozen(self) -> Tensor:
+        """As `compute`, with no gradient for the weight, and no widened copy of it kept alive."""
+        frozen = replace(self, weight=self.weight.detach())
+        if self.weight.dtype == working_dtype(self.weight) or not self.weight.is_cpu:
+            return frozen.compute()
+        return checkpoint(frozen.compute, use_reentrant=False, preserve_rng_state=False)
 
     def channels_last(self, output: Tensor) -> Tensor:
         """Returns a view of an output with the samples first."""

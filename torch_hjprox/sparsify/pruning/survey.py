@@ -145,8 +145,9 @@ class Survey:
             if last is not None and not reads_nothing(call):
                 last[0].feeds_a_sum |= last[0].weight.ndim == 2 and bool(summands(call, last[1]))
                 last = None
-            output = call.make()
-            if call.product is None or not output.numel():
+            if call.product is None or self._all.find(call.product.weight) is None:
+                return call.make()
+            if not (output := call.product.compute_frozen()).numel():
                 return output
             samples = choose_samples(call, self._num_batches)
             if (samples is not None and not len(samples)) or not (site := self._site(call.product)):
