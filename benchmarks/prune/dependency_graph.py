@@ -5,26 +5,40 @@ import functools
 import torch
 
 from .compressor import with_linear_layers
+from .tasks import Language
 
 
 def _run(importance_name, task, model, row):
     import torch_pruning as tp
 
     importance = getattr(tp.importance, importance_name)()
+    if not isinstance(task, Language):
+        return _cut_channels(tp, task, model, row, importance)
     with_linear_layers(model)
     if importance_name == "GroupTaylorImportance":
         for layer, gradient in zip(task.layers(model).values(), _gradients(task), strict=True):
             layer.weight.grad = gradient.clone()
     # Its graph of a whole language model can take hours to search, so give it a module at a time.
-    hidden = torch.randn(1, 8, model.config.hidden_size)
+    hidden, share = torch.randn(1, 8, model.config.hidden_size), 0.5
+    if row == "neurons+heads" and model.config.model_type != "gpt2":  # the neurons bear it all
+        sizes = {name: layer.weight.numel() for name, layer in task.layers(model).items()}
+        share *= sum(sizes.values()) / sum(n for name, n in sizes.items() if ".mlp." in name)
     for name, module in list(model.named_modules()):
         last = name.rpartition(".")[2]
         if last == "mlp":
             reader = getattr(module, "c_proj", None) or module.down_proj
-            options = {"pruning_ratio": 0.5, "ignored_layers": [reader]}
+            options = {"pruning_ratio": share, "ignored_layers": [reader]}
             tp.pruner.BasePruner(module, hidden, importance, **options).step()
         elif last == "attn" and row == "neurons+heads":
             _halve_heads(tp, module, hidden, importance)
+    return model
+
+
+def _cut_channels(tp, task, model, row, importance):
+    """A convolution loses a share of both its inputs and its outputs."""
+    share = 0.5 if row == "neurons" else 1 - 0.5**0.5
+    options = {"pruning_ratio": share, "ignored_layers": [model.conv1, model.fc]}
+    tp.pruner.BasePruner(model, task.batches[0][:1], importance, **options).step()
     return model
 
 
