@@ -17,6 +17,8 @@ from torch_hjprox import solvers
 
 from .run import Experiment, by_cvxpy, compare_all, randn
 
+davis_yin = partial(solvers.davis_yin, newton=False)  # the experiments are about the splitting
+
 
 def squares(residual):
     """Half the squared norm of an affine function, as a regularizer with a closed form inside."""
@@ -88,9 +90,7 @@ def sparse_groups(run):
     least, _ = fit.by_cvxpy(
         lambda w: 20 * cp.sum(cp.norm(w[groups.numpy()], axis=1)) + 5 * cp.norm1(w)
     )
-    solve = partial(
-        solvers.davis_yin, fit.loss, R.L1(5.0), R.GroupLasso(20.0, groups=groups), fit.zero
-    )
+    solve = partial(davis_yin, fit.loss, R.L1(5.0), R.GroupLasso(20.0, groups=groups), fit.zero)
     yield Experiment("sparse group lasso, Davis-Yin", solve, least, 400, fit.step, 50)
 
 
@@ -123,7 +123,7 @@ def non_negative(run):
     size = run.size(500, 20)
     fit = Regression.of(size // 2, randn(size).abs() * (torch.arange(size) % 10 == 0))
     shared = fit.by_cvxpy(lambda w: 5 * cp.sum(w), nonneg=True)[0], 400, fit.step, 5 * size**0.5
-    solve = partial(solvers.davis_yin, fit.loss, R.NonNegative(), R.L1(5.0), fit.zero)
+    solve = partial(davis_yin, fit.loss, R.NonNegative(), R.L1(5.0), fit.zero)
     yield Experiment("non-negative lasso, hybrid", solve, *shared, sampled=lambda s: (None, s))
     yield Experiment("non-negative lasso, fully sampled", solve, *shared)
     solve = partial(solvers.proximal_point, fit.term + R.L1(5.0) + R.NonNegative(), fit.zero)
@@ -141,7 +141,7 @@ def pathway_problem(x, y, groups, l1, strength):
             + strength * sum(size * cp.norm(w[g]) for size, g in zip(sizes, groups, strict=True))
         )
     )
-    return partial(solvers.davis_yin, fit.loss, R.L1(l1), penalty, fit.zero), fit.step, reference
+    return partial(davis_yin, fit.loss, R.L1(l1), penalty, fit.zero), fit.step, reference
 
 
 def read_p53(run):

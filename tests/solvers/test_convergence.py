@@ -73,9 +73,10 @@ def test_a_column_in_thousands_beside_scikit_learn(solver):
     assert problem.objective(w) == pytest.approx(least, rel=1e-6)
 
 
-def test_a_column_of_years_needs_more_than_float32_gradients():
+@pytest.mark.parametrize("newton", [True, False])
+def test_a_column_of_years_needs_more_than_float32_gradients(newton):
     problem, least = lasso_in_raw_units(torch.float32, lambda column: 2000 + 40 * column)
-    w, result = problem.solve("proximal_gradient")
+    w, result = problem.solve("proximal_gradient", newton=newton)
     assert result.converged
     assert problem.objective(w) == pytest.approx(least, rel=1e-5)
 

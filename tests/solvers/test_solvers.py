@@ -38,6 +38,7 @@ def lasso_solvers(scale=1.0):
     return {
         "proximal_point": partial(solvers.proximal_point, l1 + fit),
         "proximal_gradient": partial(solvers.proximal_gradient, fit, l1),
+        "fista": partial(solvers.proximal_gradient, fit, l1, newton=False),
         "ista": partial(solvers.proximal_gradient, fit, l1, accelerated=False),
         "nag_gs": partial(solvers.nag_gs, fit, l1),
         "douglas_rachford": partial(solvers.douglas_rachford, fit, l1),
@@ -128,7 +129,7 @@ def groups_and_l1(x):
 @pytest.mark.parametrize(
     "solve",
     [
-        lambda f, g: solvers.davis_yin(loss, f, g, ZERO, sampler=(None, VALUES_ONLY)),
+        lambda f, g: solvers.davis_yin(loss, f, g, ZERO, sampler=(None, VALUES_ONLY), newton=False),
         lambda f, g: solvers.davis_yin(loss, g, f, ZERO, accelerated=False),
         lambda f, g: solvers.proximal_gradient(loss, f + g, ZERO),
         lambda f, g: solvers.nag_gs(loss, f + g, ZERO),

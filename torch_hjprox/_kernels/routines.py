@@ -36,7 +36,8 @@ def run_routine(
     signature, words = list[Any](), list[float]([parts])
     for value in (*outputs, *inputs):
         if isinstance(value, Tensor):
-            if not (value.is_cpu and value.is_contiguous() and compiles(value)):
+            is_plain = compiles(value) or not value.numel()  # an empty one has no address
+            if not (value.is_cpu and value.is_contiguous() and is_plain):
                 return False
             signature.append(value.dtype)
             words.append(value.data_ptr())

@@ -18,7 +18,7 @@ from .request import InnerSolve
 from .terms.base import Term
 from .terms.blocks import LARGEST_BLOCK, BlockTerm
 from .terms.bounds import BoundTerm
-from .terms.composition import compose
+from .terms.composition import ScaledTerm, compose
 from .terms.counts import CountTerm
 from .terms.custom import CustomTerm
 from .terms.entries import EntryTerm
@@ -27,7 +27,7 @@ from .terms.largest_sum import LargestSumTerm
 from .terms.norms import NormTerm
 from .terms.order import OrderTerm
 from .terms.scalar import ClosedForm, ScalarTerm
-from .terms.side_by_side import Region, side_by_side
+from .terms.side_by_side import Region, SideBySideTerm, side_by_side
 from .terms.spectra import EigenvalueTerm, SpectralTerm
 from .terms.sums import LinearSumTerm, SumTerm
 from .warm_state import WarmState
@@ -63,6 +63,8 @@ __all__ = [
     "Region",
     "Rows",
     "ScalarTerm",
+    "ScaledTerm",
+    "SideBySideTerm",
     "Slices",
     "SpectralTerm",
     "SumTerm",

@@ -20,11 +20,17 @@ LinearOperator = Callable[[Tensor], Tensor]
 
 
 class Differentiable:
-    """A scalar function that autograd can go through, whichever grad mode the caller is in."""
+    """A scalar function that autograd can go through, whichever grad mode the caller is in.
+
+    Attributes:
+        is_opaque: Whether the first gradient went through an ``autograd.Function``, as it does
+            under ``torch.compile``. It is None before that.
+    """
 
     def __init__(self, fn: Callable[[Tensor], Tensor], dtype: torch.dtype) -> None:
         self._fn, self._dtype = fn, dtype
         self._inference_data: _CopyInferenceTensors | None = None
+        self.is_opaque: bool | None = None
 
     def value(self, x: Tensor) -> float:
         """Returns the value at ``x``."""
@@ -39,6 +45,8 @@ class Differentiable:
                     "loss must return a tensor of one entry that autograd can differentiate. "
                     "Compute it with torch operations, end it with a sum, and leave out .item()."
                 )
+            if self.is_opaque is None:
+                self.is_opaque = _has_custom_backward(value)
             (gradient,) = torch.autograd.grad(value, point, materialize_grads=True)
         return float(value.detach()), gradient.to(x.dtype)
 
@@ -71,7 +79,7 @@ class Differentiable:
             (gradient,) = torch.autograd.grad(value, point, create_graph=True)
         if at_kinks:
             _drop_undefined_derivatives(gradient)
-        elif any(isinstance(node, BackwardCFunction) for node in _graph_of(value)):
+        elif _has_custom_backward(value):
             raise RuntimeError("An autograd.Function need not have a second derivative.")
 
         def product(v: Tensor) -> Tensor:
@@ -144,6 +152,10 @@ def _autograd_on() -> Iterator[None]:
 
 def _is_differentiable_scalar(value: Any) -> bool:
     return isinstance(value, Tensor) and value.numel() == 1 and value.requires_grad
+
+
+def _has_custom_backward(output: Tensor) -> bool:
+    return any(isinstance(node, BackwardCFunction) for node in _graph_of(output))
 
 
 def _drop_undefined_derivatives(output: Tensor) -> None:

@@ -72,12 +72,19 @@ class Iterate(NamedTuple):
         objective: Its objective.
         residuals: One for each optimality condition.
         state: The tensors that the method can be started again from.
+        is_estimate: Whether the residuals are only estimates, which cannot end a run.
     """
 
     x: Tensor
     objective: float
     residuals: Sequence[Residual]
     state: Sequence[Tensor]
+    is_estimate: bool = False
+
+    @property
+    def worst(self) -> float:
+        """The largest relative residual."""
+        return max(residual.relative for residual in self.residuals)
 
 
 class Method(NamedTuple):
@@ -150,10 +157,10 @@ class _Run:
             )
         if self._tol and problem.loss is not None and iteration > 16 and iteration.bit_count() == 1:
             self._check_is_bounded(iterate)
-        worst = max(residual.relative for residual in iterate.residuals)
-        if worst < self._best:
+        worst = iterate.worst
+        if worst < self._best and not iterate.is_estimate:
             self._best, self._best_at = worst, iteration
-        converged = self._review(iterate, worst)
+        converged = not iterate.is_estimate and self._review(iterate, worst)
         self._effort.update(iteration, worst)
         for term in problem.terms:
             term.follow(iterate.x)
@@ -161,7 +168,7 @@ class _Run:
 
     def explain_failure(self, iterate: Iterate) -> str:
         """Returns the warning for a run that ended at this iterate."""
-        worst = max(self._problem.inner.error / 100, *(r.relative for r in iterate.residuals))
+        worst = max(self._problem.inner.error / 100, iterate.worst)
         is_followed = all(metric.is_followed for metric in self._method.metrics)
         if is_followed and self._is_telling(iterate):
             advice = (

@@ -13,6 +13,7 @@ from ..optim import nag_gs_step
 from ..regularizers import Penalty
 from ..sampling import Step
 from .driver import MAX_ITERATIONS, TOL, Callback, Iterate, Method, Result, solve
+from .newton import with_newton_steps
 from .optimality import gradient_residual
 from .problem import Problem, Samplers, Schedule
 from .steps import GradientSteps, Momentum, descend, proximal_gradient_step
@@ -25,6 +26,7 @@ def proximal_gradient(
     *,
     accelerated: bool = True,
     restart: bool = True,
+    newton: bool = True,
     step_size: Schedule | None = None,
     sampler: Samplers = None,
     tol: float = TOL,
@@ -41,6 +43,9 @@ def proximal_gradient(
             which each function then takes as its arguments.
         accelerated: Whether to add Nesterov's momentum.
         restart: Whether to drop the momentum whenever it points uphill (O'Donoghue and Candès).
+        newton: Whether some iterations may be proximal Newton steps on the few unknowns that could
+            be nonzero. They suit L1, the elastic net, constraints on signs and group lassos, on a
+            CPU. There are none with a ``step_size``, or without ``accelerated`` and ``restart``.
         step_size: The step ``t``, or a function of the iteration that gives it. By default it is
             found by backtracking, and in a badly scaled problem each unknown gets its own.
         sampler: As for `prox`.
@@ -80,6 +85,8 @@ def proximal_gradient(
             momentum.update(x, step)
 
     method = Method(iterates, [problem.x0], [steps.metric], steps)
+    if newton and accelerated and restart and step_size is None:
+        method = with_newton_steps(method, problem, smooth, tol)
     return solve(problem, method, tol, max_iterations, callback, progress)
 
 

@@ -25,16 +25,19 @@ class Loss:
     """A differentiable function. It remembers its last results, which are often asked for twice.
 
     Attributes:
-        eps: The precision that the function computes in.
+        fn: The function.
+        eps: The precision that it computes in.
+        has_hessian: Whether autograd can be trusted with its second derivatives.
     """
 
     def __init__(self, fn: Callable[[Tensor], Tensor], x0: Tensor, dtype: torch.dtype) -> None:
         if not callable(fn):
             raise TypeError(f"loss must be a function from a tensor to a scalar, but got {fn!r}.")
-        self._function, self._dtype = Differentiable(fn, dtype), dtype
+        self.fn, self._function, self._dtype = fn, Differentiable(fn, dtype), dtype
         self.eps = torch.finfo(dtype).eps
         self._model: _QuadraticModel | None = None
         value, gradient = self._function.value_and_gradient(x0)
+        self.has_hessian = not self._function.is_opaque
         if not math.isfinite(value):
             raise ValueError(f"loss is {value} at x0. Start where it is finite.")
         if not gradient.isfinite().all():

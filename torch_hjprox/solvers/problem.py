@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from .._core import Packing, Tensors, precise_dtype, read_tensors, real, working_dtype
-from .._prox import InnerSolve, Prox, plan
+from .._prox import InnerSolve, Prox, Term, plan
 from ..regularizers import LoopVariableCheck, Penalty, Regularizer, as_regularizer, on_packed
-from ..sampling import MonteCarloSampler, Sampler, Step, check_sampler
+from ..sampling import AdaptiveSampler, MonteCarloSampler, Sampler, Step, check_sampler
 from .derivatives import Differentiable, LinearOperator
 from .loss import Loss
 from .rescaling import Rescaled, scales_for
@@ -48,6 +48,17 @@ class ProxTerm:
         self._scales: Tensor | None = None  # of the variables that a coupled prox works in
         self._prox = self._plan(problem.x0)
         self._usable_steps = self._prox.usable_steps
+
+    @property
+    def is_exact_and_convex(self) -> bool:
+        """Whether it is one convex function throughout, whose prox is not sampled."""
+        is_sampled = not isinstance(self._sampler, AdaptiveSampler | None)
+        is_convex = self._prox.convex_step == math.inf
+        return is_convex and not (is_sampled or self._prox.depends_on_weights)
+
+    def parts(self, x: Tensor) -> list[Term]:
+        """Returns the terms that it is a sum of, as functions of the image of ``x``."""
+        return self._regularizer._terms(self._image(x))
 
     def value(self, x: Tensor) -> Tensor:
         """Returns the term's value, where the unknowns are ``x``."""
@@ -151,10 +162,14 @@ class Problem:
         self.terms.append(ProxTerm(regularizer, image, self._samplers[len(self.terms)], self))
         return self.terms[-1]
 
+    def penalty(self, x: Tensor) -> float:
+        """Returns the sum of the parts with a prox."""
+        rounded = x.to(self.x0.dtype)
+        return sum(float(term.value(rounded)) for term in self.terms)
+
     def objective(self, x: Tensor) -> float:
         """Returns the sum of all the parts, added up in float64."""
-        rounded = x.to(self.x0.dtype)
-        penalty = sum(float(term.value(rounded)) for term in self.terms)
+        penalty = self.penalty(x)
         # Outside the constraints, the loss need not be defined.
         return penalty if self.loss is None or penalty == math.inf else self.loss(x) + penalty
 

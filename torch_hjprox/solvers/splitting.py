@@ -13,6 +13,7 @@ from .._core import Tensors
 from ..optim import davis_yin_backward, davis_yin_forward
 from ..regularizers import Penalty
 from .driver import MAX_ITERATIONS, TOL, Callback, Iterate, Method, Result, solve
+from .newton import with_newton_steps
 from .optimality import force_residual, gradient_residual, position_residual
 from .problem import Problem, Samplers, Schedule
 from .steps import BalancedSteps, GradientSteps, Momentum, metric_of_terms, proximal_gradient_step
@@ -26,6 +27,7 @@ def davis_yin(
     *,
     adaptive: bool | None = None,
     accelerated: bool | None = None,
+    newton: bool = True,
     step_size: Schedule | None = None,
     sampler: Samplers = None,
     tol: float = TOL,
@@ -45,6 +47,8 @@ def davis_yin(
             ``step_size``. That is the default when no step is given.
         accelerated: Whether to add restarted momentum, which the paper does not have. By default
             it goes with ``adaptive``.
+        newton: Whether some iterations may be Newton steps, as in `proximal_gradient`. There are
+            none with a ``step_size``, or without ``adaptive`` and ``accelerated``.
         step_size: The step, or a function of the iteration that gives it. A fixed step must be
             below ``2 / L``, where L is the loss's largest curvature. Without one, the step starts
             at ``1 / L``, and in a badly scaled problem each unknown gets its own.
@@ -99,6 +103,8 @@ def davis_yin(
             momentum.enabled &= problem.iteration - best_at < 100 + problem.iteration // 4
 
     method = Method(iterates, [problem.x0, torch.zeros_like(problem.x0)], [metric], steps)
+    if newton and search and accelerated is not False and step_size is None:
+        method = with_newton_steps(method, problem, smooth, tol)
     return solve(problem, method, tol, max_iterations, callback, progress)
 
 

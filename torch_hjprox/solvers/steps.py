@@ -37,8 +37,7 @@ class GradientSteps:
         self._due = _FIRST_MEASUREMENT
         self._last: tuple[Tensor, Tensor] | None = None  # a point and its gradient
         self._step = self._measured_step = self._given(1) if self._given else 1.0
-        if self._given is None:
-            self._start(problem.x0)
+        self._is_started = self._given is not None
 
     def is_due(self) -> bool:
         """Whether it is time to `measure`: now and then, and when the step has changed a lot."""
@@ -77,6 +76,8 @@ class GradientSteps:
 
         The search shortens the step until the loss stays under its quadratic upper bound.
         """
+        if not self._is_started:
+            self._start(y)
         if not self._search:
             step = self._given(self._problem.iteration) if self._given else self._step
             return trial(steps := step * self.metric.steps), steps
@@ -107,6 +108,7 @@ class GradientSteps:
 
     def _start(self, x0: Tensor) -> None:
         """Finds a first step. Its products show for free whether some unknowns are far stiffer."""
+        self._is_started = True
         hessian, products = self._loss.hessian(x0), list[Tensor]()
 
         def recorded(v: Tensor) -> Tensor:

@@ -4,7 +4,8 @@ A routine may use:
 
 - integers and floats, which are 64 bits wide whatever the tensors hold. A variable keeps the type
   of its first value;
-- ``+ - * /``, single comparisons, ``and``, ``or``, ``a if c else b``, `abs`, `min` and `max`;
+- ``+ - * /``, single comparisons, ``and``, ``or``, ``a if c else b``, `abs`, `min`, `max` and
+  ``sqrt``;
 - ``if``, ``while``, and ``for`` over ``range(stop)`` or ``range(start, stop)``;
 - ``array[i]`` and ``array[i:]``, which are not checked, and do not count from the end;
 - ``is None`` and ``is not None``, which are decided while compiling;
@@ -152,6 +153,8 @@ class _Inliner:
     def _call(self, name: str, arguments: list[Any]) -> Any:
         if name == "abs":
             return _Number(_FLOAT, self._code.call(_FLOAT, "fabs.f64", *arguments))
+        if name == "sqrt":
+            return _Number(_FLOAT, self._code.call(_FLOAT, "sqrt.f64", *arguments))
         if name in ("min", "max"):
             a, b = self._alike(*arguments)
             takes_b = self._binary(ast.Lt if name == "min" else ast.Gt, b, a)

@@ -27,7 +27,7 @@ def compose(term: Term, operator: Operator | None, offset: Tensor | None) -> Ter
         offset = offset if term.operator is None else term.operator(offset)
         term = _Shifted(weight=1.0, operator=term.operator, inner=term, offset=offset)
     if takes_scaling and isinstance(operator, Diagonal):  # which keeps its exact prox and its zeros
-        return _Scaled(weight=1.0, inner=term, factors=operator.factors)
+        return ScaledTerm(weight=1.0, inner=term, factors=operator.factors)
     if operator is not None:
         term.operator = operator if term.operator is None else chain(term.operator, operator)
     return term
@@ -81,7 +81,7 @@ class _Shifted(_Wrapper):
 
 
 @dataclass(kw_only=True, eq=False)
-class _Scaled(_Wrapper):
+class ScaledTerm(_Wrapper):
     """A term of entries or of norms, of ``factors · v``."""
 
     factors: Tensor

@@ -52,7 +52,7 @@ def side_by_side(placed: Sequence[tuple[Region, Term]], like: Tensor) -> list[Te
                 terms.append(compose(term, Gather(indices, like.shape), None))
         elif not any(_add_to(layer, region, term) for layer in layers):
             layers.append([(region, term)])
-    return [*(_SideBySide(weight=1.0, placed=layer) for layer in layers), *terms]
+    return [*(SideBySideTerm(weight=1.0, placed=layer) for layer in layers), *terms]
 
 
 def _add_to(layer: list[tuple[Region, Term]], region: Region, term: Term) -> bool:
@@ -68,7 +68,7 @@ def _add_to(layer: list[tuple[Region, Term]], region: Region, term: Term) -> boo
 
 
 @dataclass(kw_only=True, eq=False)
-class _SideBySide(Term):
+class SideBySideTerm(Term):
     """The sum of terms on disjoint regions."""
 
     placed: list[tuple[Region, Term]]
