@@ -18,5 +18,5 @@ from benchmarks.speed import __main__ as speed
 def test_the_speed_benchmark(part, capsys, request):
     speed.main([part, "--quick", "--device", request.config.getoption("device")])
     output = capsys.readouterr().out
-    assert re.search(r"\| \d+\.\d+ \|", output)
+    assert re.search(r"\| \d+\.\d+ [|(]", output)
     assert not re.search("nan|under|did not finish", output)

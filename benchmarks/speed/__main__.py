@@ -18,7 +18,8 @@ PARTS = {
     "coupled": coupled.training,
     "sampler": sampler.compare,
     "mechanisms": mechanisms.compare,
-    "problems": problems.compare,
+    "problems": problems.regressions,
+    "denoising": problems.denoising,
     "paths": paths.compare,
     "compilers": compilers.compare,
 }

@@ -1,10 +1,12 @@
 """Whole problems in float64, beside the packages that can solve them.
 
 Each method gets the least effort that reaches the goal: a number of iterations, or a tolerance. It
-is found beforehand, with the answer in hand, and only the run at that effort is timed.
+is found beforehand, with the answer in hand, and only the run at that effort is timed. A peer
+that is far slower is run once, and "under" marks one that was stopped before it reached the goal.
 """
 
 import functools
+import gc
 import math
 import time
 import warnings
@@ -27,22 +29,26 @@ import torch_hjprox as hj
 from torch_hjprox import regularizers as R
 from torch_hjprox import solvers
 
-from ..measure import bytes_in_use, error, peak_bytes, seconds, table
+from ..measure import bytes_in_use, error, peak_bytes, ratios, table, timings
 
 ITERATIONS = sorted({math.ceil(1.09**k) for k in range(130)})
 TOLERANCES = [10 ** (-k / 8) for k in range(4, 80)]
 PATIENCE = 12  # seconds; a method that needs more than this has not reached the goal
+FAR_SLOWER = 50  # a peer that takes this many times as long as ours is not timed closely
+ROW_SECONDS = 4
 STRENGTH = 0.1
 
 
-def least_effort(solve, ladder, reached):
+def least_effort(solve, ladder, reached, patience):
     """A run at the first rung that reaches the goal, and whether there is one."""
     low = high = 0
     while True:
         start, answer = time.perf_counter(), solve(ladder[high])
+        duration = time.perf_counter() - start
         if reached(answer):
             break
-        if high + 8 >= len(ladder) or (high and time.perf_counter() - start > PATIENCE):
+        # A run of one iteration is slow only if it compiles something.
+        if high + 8 >= len(ladder) or (duration > patience and ladder[high] != 1):
             return functools.partial(solve, ladder[high]), False
         low, high = high + 1, high + 8
     while low < high:
@@ -51,20 +57,31 @@ def least_effort(solve, ladder, reached):
     return functools.partial(solve, ladder[high]), True
 
 
-def race(name, methods, reached, rounds):
+def race(name, methods, reached, most_rounds):
     """A row for each peer. The first method is ours."""
-    found = [least_effort(*method, lambda x: reached(as_array(x))) for method in methods.values()]
-    jobs, finished = zip(*found, strict=True)
-    memory = list(map(mebibytes, jobs))
-    times = seconds(jobs, rounds, warm=False)
-    for i, peer in list(enumerate(methods))[1:]:
-        ratio = f"{'' if finished[i] else 'under '}{times[0] / times[i]:.2f}"
-        yield name, peer, ratio if finished[0] else "we did not finish", memory[0], memory[i]
 
+    def prepare(method, patience):
+        job, finished = least_effort(*method, lambda x: reached(as_array(x)), patience)
+        before = bytes_in_use()
+        times = []
+        peak = peak_bytes(lambda: times.extend(*timings([job], 1, warm=False)))
+        return job, finished, times[0], round((peak - before) / 2**20)
 
-def mebibytes(job):
-    before = bytes_in_use()
-    return round((peak_bytes(job) - before) / 2**20)
+    (_, first), *peers = methods.items()
+    ours, we_finished, our_time, our_memory = prepare(first, PATIENCE)
+    patience = PATIENCE if most_rounds == 1 else min(1 + FAR_SLOWER * our_time, PATIENCE)
+    for peer, method in peers:
+        theirs, finished, duration, memory = prepare(method, patience)
+        if not we_finished:
+            shown = "we did not finish"
+        elif not finished:
+            shown = f"under {math.ceil(100 * our_time / duration) / 100:.2f}"
+        elif duration > patience:
+            shown = f"{our_time / duration:.3f} (one run)"
+        else:
+            rounds = min(max(int(ROW_SECONDS / (our_time + duration)), 3), most_rounds)
+            (shown,) = ratios([ours], theirs, rounds, warm=False)
+        yield name, peer, shown, our_memory, memory
 
 
 def as_array(x):
@@ -128,7 +145,7 @@ def regression(name, x, y, l1, groups, strength, rounds):
     penalties = [R.L1(l1), *([R.OverlappingGroupLasso(strength, groups, roots)] if groups else [])]
     peers = group_peers(square, l1, groups, strength * roots) if groups else lasso_peers(square, l1)
     methods = {"ours": (ours, ITERATIONS), "CVXPY": (by_cvxpy, TOLERANCES[20::2]), **peers}
-    least = objective(by_cvxpy(1e-9))
+    least = objective(by_cvxpy(1e-9) if groups else peers["skglm"][0](1e-12))
     yield from race(name, methods, lambda w: objective(w) <= least * (1 + 1e-5), rounds)
 
 
@@ -173,29 +190,39 @@ def group_peers(square, l1, groups, strengths):
     return {"copt": (by_copt, ITERATIONS)}
 
 
-def rows(options):
-    samples, side, errors, rounds = (
-        (20, 16, [1e-2], 1) if options.quick else (300, 512, [1e-2, 1e-3], 3)
-    )
-    x = torch.randn(samples, 5 * samples, dtype=torch.float64)
+def regression_rows(options):
+    samples, size, rounds = (20, 100, 1) if options.quick else (400, 3000, 41)
+    x = torch.randn(samples, size, dtype=torch.float64)
     y = x[:, : samples // 10].sum(1) + torch.randn(samples)
-    yield from regression(f"lasso, {samples} × {5 * samples}", x, y, 0.1, [], 0, rounds)
+    yield from regression(f"lasso, {samples} × {size}", x, y, 0.1, [], 0, rounds)
     if options.quick or options.data is None:
-        groups = torch.arange(5 * samples).unfold(0, 10, 5).tolist()
-        yield from regression("a chain of groups", x, y, 0.05, groups, 0.05, rounds)
-    else:
-        genes, x, y = pathway_files.read_expression(options.data / "p53/expression.csv")
-        groups = list(
-            pathway_files.read_pathways(options.data / "p53/pathways.gmt", genes)[0].values()
+        groups = torch.arange(size // 2).unfold(0, 10, 5).tolist()
+        yield from regression(
+            "a chain of groups", x[:, : size // 2].contiguous(), y, 0.05, groups, 0.05, rounds
         )
-        x, y = (part.to(options.device) for part in pathways.standardise(x, y))
-        for l1, strength in ((0.02, 0.002), (0.01, 0.01)):
-            yield from regression(f"p53, {l1} and {strength}", x, y, l1, groups, strength, rounds)
+        return
+    genes, x, y = pathway_files.read_expression(options.data / "p53/expression.csv")
+    groups = list(pathway_files.read_pathways(options.data / "p53/pathways.gmt", genes)[0].values())
+    x, y = (part.to(options.device) for part in pathways.standardise(x, y))
+    for l1, strength in ((0.02, 0.002), (0.01, 0.01)):
+        yield from regression(f"p53, {l1} and {strength}", x, y, l1, groups, strength, rounds)
+
+
+def denoising_rows(options):
+    side, errors, rounds = (16, [1e-2], 1) if options.quick else (512, [1e-2, 1e-3], 5)
     for isotropic in (False, True):
         yield from total_variation(side, isotropic, errors, rounds)
 
 
-def compare(options):
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # every method is stopped early, on purpose
-        table(["problem", "beside", "time ratio", "peak MiB", "the peer's"], rows(options))
+def compare(rows, options):
+    gc.freeze()  # or each measurement of memory would first walk through all that was imported
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # every method is stopped early, on purpose
+            table(["problem", "beside", "time ratio", "peak MiB", "the peer's"], rows(options))
+    finally:
+        gc.unfreeze()
+
+
+regressions = functools.partial(compare, regression_rows)
+denoising = functools.partial(compare, denoising_rows)
