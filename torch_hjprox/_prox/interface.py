@@ -120,10 +120,8 @@ class Prox:
         Where the prox is elementwise, both happen in one pass over memory. The step is a float,
         or an `OwnNumber` if it `takes_own_step`.
         """
-        if self._kernels_use_state:
-            self._lend_state(state)
         known_step = None if isinstance(step_size, OwnNumber) else step_size
-        if step_size and (kernel := self._kernel(outputs[0], known_step)) is not None:
+        if (kernel := self.as_kernel(outputs[0], known_step, state)) is not None and step_size:
             launch(_then_prox, outputs, update, kernel, step_size)
             return
         if not self._only_launches:
@@ -162,9 +160,7 @@ class Prox:
         if not self._only_launches or self._takes_one_step:
             self._update_with_stored_steps_(outputs, update, rule, state)
             return
-        if self._kernels_use_state:
-            self._lend_state(state)
-        if (kernel := self._kernel(weights, None)) is not None:
+        if (kernel := self.as_kernel(weights, None, state)) is not None:
             launch(kernels.descend_then_prox, outputs, update, rule, kernel, first.constrained)
             return
         descent = LazyTensor(kernels.descend_with_steps, (update, rule))
@@ -172,6 +168,16 @@ class Prox:
             LazyTensor(f, (moments, rule)) for f in (kernels.steps_of, kernels.reach_of)
         )
         first.update_in_metric_(outputs, descent, steps, reach)
+
+    def as_kernel(self, x: Tensor, step_size: float | None, state: State) -> ProxKernel | None:
+        """The prox as ``kernel(x, step_size)``, to fuse into another, or None if it needs a pass.
+
+        ``step_size=None`` means a step for each entry.
+        """
+        if self._kernels_use_state:
+            self._lend_state(state)
+        fusable = self._only_launches and self.active and step_size != 0
+        return self._terms[0].elementwise_kernel(x, step_size) if fusable else None
 
     def finish_(self, x: Tensor, state: State) -> None:
         """Moves trained weights slightly, to where flat regions and constraints hold exactly."""
@@ -202,11 +208,6 @@ class Prox:
     def _is_local(self, cut_dims: set[int]) -> bool:
         """Whether the pieces of a tensor, cut along some dimensions, have independent proxes."""
         return not self._coupled and all(term.is_local(cut_dims) for term in self._terms)
-
-    def _kernel(self, x: Tensor, step_size: float | None) -> ProxKernel | None:
-        """The prox as an elementwise kernel to fuse into an update, or None if it needs a pass."""
-        fusable = self._only_launches and self.active
-        return self._terms[0].elementwise_kernel(x, step_size) if fusable else None
 
     def _on_whole_(self, method: Callable[..., None], x: Tensor, *arguments: Any) -> None:
         """Calls a method that changes ``x``, on whole tensors if the terms cross shards."""

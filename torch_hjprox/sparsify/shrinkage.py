@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._core import HOST
-from .._kernels import LazyTensor, launch
+from .._kernels import LazyTensor, end_stage, launch, stop_deferring, value_of
 from .._prox import GuardCache, Prox, plan, scalar_function_of
 from ..regularizers import Elementwise, Penalty, as_regularizer
 from . import sharding
@@ -58,21 +58,49 @@ class Shrinkage:
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in self.__dict__.items() if name != "_prox"}
 
-    def split_(self, weights: Tensor, dense: Tensor, sizes: Tensor) -> None:
-        """Moves what the prox leaves of ``dense`` into ``weights``. The rest stays behind."""
-        if not weights.numel():
-            return
+    def refresh(self, like: Tensor) -> None:
+        """Plans the prox, unless the last plan still holds. The other methods rely on that plan."""
         if self._prox is None or not self._prox.is_current(GuardCache()):
-            self._prox = plan(self._penalty, sizes, None, training=True)
+            self._prox = plan(self._penalty, like, None, training=True)
+
+    def shares(self, sizes: Tensor) -> Tensor:
+        """Returns the share of each part that the prox leaves."""
+        assert self._prox is not None
         left = torch.empty_like(sizes)
         self._prox.update_([left], LazyTensor(_capped, (sizes,)), self._step, {})
-        launch(_split, [weights, dense], dense, sizes, left)
+        launch(_share, [left], sizes, left)
+        return left
+
+    def lazy_shares(self, sizes: LazyTensor, like: Tensor) -> LazyTensor | Tensor:
+        """As `shares`, but left to the kernel that needs them, if the prox can be fused."""
+        assert self._prox is not None
+        if (prox := self._prox.as_kernel(like, self._step, {})) is not None:
+            return LazyTensor(_share_by_prox, (sizes, prox, self._step))
+        stop_deferring()
+        launch(value_of, [stored := torch.empty_like(like)], sizes)
+        return self.shares(stored)
+
+    def split_(self, weights: Tensor, dense: Tensor, sizes: Tensor) -> None:
+        """Moves what the prox leaves of ``dense`` into ``weights``. The rest stays behind."""
+        if weights.numel():
+            self.refresh(sizes)
+            launch(split, [weights, dense], dense, self.shares(sizes))
+
+
+def split(dense: Tensor, shares: Tensor | LazyTensor) -> tuple[Tensor, Tensor]:
+    """The kernel that returns what the prox leaves of some weights, and what it takes."""
+    weights = dense * value_of(shares)
+    return weights, dense - weights
 
 
 def _capped(size: Tensor) -> Tensor:
     return size.clamp(max=_LARGEST)
 
 
-def _split(dense: Tensor, size: Tensor, left: Tensor) -> tuple[Tensor, Tensor]:
-    weights = dense * torch.where(size > 1, left / _capped(size), 0.0)
-    return weights, dense - weights
+def _share(size: Tensor, left: Tensor) -> Tensor:
+    return torch.where(size > 1, left / _capped(size), 0.0)
+
+
+def _share_by_prox(sizes: LazyTensor, prox: Any, step: float) -> Tensor:
+    end_stage(size := value_of(sizes))
+    return _share(size, prox(_capped(size), step).to(size.dtype))

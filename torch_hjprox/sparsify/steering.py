@@ -3,23 +3,24 @@
 from __future__ import annotations
 
 import math
-from contextlib import AbstractContextManager
-from typing import Any
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
 from .._core import working_dtype
-from .._kernels import flush_denormals, launch
+from .._kernels import LazyTensor, flush_denormals, for_each, launch, multiply_add
 from .._prox import WarmState
 from ..optim import SPARSIFIER_STATE, ProxOptimizer, editing
 from . import sharding
 from .masks import fitted, refill_empty_slices, set_to_zero
 from .selection import Selection
 from .sharding import local
-from .shrinkage import Shrinkage
-from .structures import Structure
+from .shrinkage import Shrinkage, split
+from .structures import SingleWeights, Structure
 
 States = dict[Tensor, dict[str, Any]]
 
@@ -35,7 +36,7 @@ def memory_of(states: States, param: Tensor, *, writing: bool = False) -> WarmSt
     It can hold these, and for one parameter also the run's ``step``, ``settings`` and
     ``thresholds``:
 
-    - ``taken``: what the prox has taken from a weight; within a step, the dense weight.
+    - ``taken``: what the prox has taken from a weight.
     - ``squares``: the running mean of its squared gradient.
     - ``zeros``: the entries to hold. First those that were found, and in the end the final ones.
 
@@ -67,6 +68,7 @@ class Steering:
     ) -> None:
         self._optimizer, self._states, self._params = optimizer, states, params
         self._selection, self._shrinkage = selection, shrinkage
+        self._fading = 1.0  # what this step leaves of ``taken``
 
     def take_step(self, step: int, steps: int, run: WarmState) -> None:
         """Follows the optimizer's step of that number, in a run that is on target at ``steps``."""
@@ -95,36 +97,72 @@ class Steering:
         return editing(weight, self._states[weight] if is_ours else {})
 
     def _advance(self, structure: Structure, step: int, steps: int, run: WarmState) -> None:
-        """Moves the weights to the sparsity that is due at a step."""
-        for weight in structure.weights:
-            self._restore_dense(weight, math.exp(-_FORGETTING / steps))
+        """Moves the weights to the sparsity that is due at a step.
+
+        The scores only read a weight's buffers. One kernel then writes those, and the weight.
+        """
+        self._fading = math.exp(-_FORGETTING / steps)
+        for weight in filter(self._selection.masked.__contains__, structure.weights):
+            mask = local(self._selection.masked[weight]).to(weight.device)
+            with self._operands(weight) as operands:
+                operands.weights.masked_fill_(mask, 0)
+                operands.taken.masked_fill_(mask, 0)
+        self._shrinkage.refresh(self._buffer(structure.weights[0], "taken").new_ones(8))
         final_zeros = structure.final_zeros(self._scores) if step == steps else None
         progress = 1 - (1 - min(1.0, step / (_RAMP * steps))) ** 3
-        refresh = (step - 1) % min(10, 1 + steps // 100) == 0
-        all_sizes = structure.sizes(self._scores, progress, run, refresh)
-        for weight, sizes in zip(structure.weights, all_sizes, strict=True):
-            with self._editing(weight) as weights:
-                sizes = sharding.shard_of(sizes, weight)
-                self._shrinkage.split_(weights, self._buffer(weight, "taken"), sizes)
+        schedule = progress, run, (step - 1) % min(10, 1 + steps // 100) == 0
+        if isinstance(structure, SingleWeights) and not self._selection.spared_dims:
+            thresholds = structure.thresholds(self._scores, self._sample, *schedule)
+            self._shrink_by_thresholds(dict(zip(structure.weights, thresholds, strict=True)))
+        else:
+            all_sizes = structure.sizes(self._scores, *schedule)
+            for weight, sizes in zip(structure.weights, all_sizes, strict=True):
+                self._shrink_by_sizes(weight, sharding.shard_of(sizes, weight))
         if final_zeros is not None:
             self._finish(structure, final_zeros)
         elif progress == 1:  # from here on, the zeros that were found may trade places too
             self._release_zeros()
 
-    def _restore_dense(self, weight: Tensor, fading: float) -> None:
-        """Adds a weight to what the prox took from it, and updates its mean squared gradient."""
-        dense, squares = self._buffer(weight, "taken"), self._buffer(weight, "squares")
+    @contextmanager
+    def _operands(self, weight: Tensor) -> Iterator[_Operands]:
+        taken, squares = self._buffer(weight, "taken"), self._buffer(weight, "squares")
+        grad = None if weight.grad is None else sharding.gradient(weight).to(squares.dtype)
         with self._editing(weight) as weights:
-            launch(_add_back, [dense], dense, fading, weights)
-        if weight in self._selection.masked:
-            dense.masked_fill_(local(self._selection.masked[weight]).to(dense.device), 0)
-        if weight.grad is not None:
-            launch(_average, [squares], squares, sharding.gradient(weight).to(squares.dtype))
+            yield _Operands(weights, taken, squares, grad, self._fading)
+
+    def _shrink_by_thresholds(self, thresholds: dict[Tensor, float]) -> None:
+        def shrink(threshold: float, *tensors: Any) -> None:
+            operands = _Operands._make([*tensors, self._fading])
+            sizes = LazyTensor(_size, (operands, threshold))
+            launch(_shrink, tensors[:3], operands, self._shrinkage.lazy_shares(sizes, tensors[1]))
+
+        # Weights share a launch, unless that would keep a copy of each in memory at once.
+        with ExitStack() as stack:
+            rows = []
+            for weight, threshold in thresholds.items():
+                if _needs_no_copy(weight):
+                    rows.append((threshold, *stack.enter_context(self._operands(weight))[:4]))
+                    continue
+                with self._operands(weight) as operands:
+                    shrink(threshold, *operands[:4])
+            if rows:
+                for_each(shrink, *zip(*rows, strict=True))
+
+    def _shrink_by_sizes(self, weight: Tensor, sizes: Tensor) -> None:
+        with self._operands(weight) as operands:
+            shares, taken = self._shrinkage.shares(sizes.contiguous()), operands.taken
+            if (shares.shape, shares.stride()) != (taken.shape, taken.stride()):
+                shares = torch.empty_like(taken).copy_(shares)
+            launch(_shrink, operands[:3], operands, shares)
+
+    def _sample(self, weight: Tensor, stride: int) -> Tensor:
+        with self._operands(weight) as operands:
+            some = (x if x is None else sharding.every_nth(x, weight, stride) for x in operands[:4])
+            return _scores_of(_Operands._make([*some, self._fading]))
 
     def _scores(self, weight: Tensor) -> Tensor:
-        dense = self._buffer(weight, "taken")
-        scores = torch.empty_like(dense)
-        launch(_score, [scores], dense, self._buffer(weight, "squares"))
+        with self._operands(weight) as operands:
+            scores = _scores_of(operands)
         if (dim := self._selection.spared_dims.get(weight)) is None:
             return scores
         # Weight normalisation would divide an empty slice by zero, so each keeps its best entry.
@@ -165,14 +203,48 @@ class Steering:
                 memory.keep(**others)
 
 
-def _add_back(taken: Tensor, fading: float, weights: Tensor) -> Tensor:
-    return flush_denormals(weights + fading * taken)
+class _Operands(NamedTuple):
+    """What the kernels read of one weight, as the optimizer has left it. The first three change."""
+
+    weights: Tensor
+    taken: Tensor
+    squares: Tensor
+    grad: Tensor | None
+    fading: float
 
 
-def _average(squares: Tensor, grad: Tensor) -> Tensor:
-    return flush_denormals(_AVERAGING * squares + (1 - _AVERAGING) * grad * grad)
+def _needs_no_copy(weight: Tensor) -> bool:
+    grad = weight.grad
+    is_dense = grad is not None and grad.layout == torch.strided
+    return is_dense and weight.dtype == working_dtype(weight) and not sharding.is_sharded([weight])
 
 
-def _score(dense: Tensor, squares: Tensor) -> Tensor:
+def _scores_of(operands: _Operands) -> Tensor:
+    launch(_score, [scores := torch.empty_like(operands.taken)], operands)
+    return scores
+
+
+def _dense(operands: _Operands) -> Tensor:
+    """The weights, with what is still remembered of what the prox took from them."""
+    return flush_denormals(multiply_add(operands.fading, operands.taken, operands.weights))
+
+
+def _mean_square(operands: _Operands) -> Tensor:
+    if (grad := operands.grad) is None:
+        return operands.squares
+    mean = multiply_add((1 - _AVERAGING) * grad, grad, _AVERAGING * operands.squares)
+    return torch.where(mean < 1e-30, 0.0, mean)  # denormals are slow
+
+
+def _score(operands: _Operands) -> Tensor:
     """The distance to zero in Adam's metric. The floor ranks weights that have no gradient."""
-    return dense.abs() * (squares + 1e-30).sqrt().sqrt()
+    return _dense(operands).abs() * (_mean_square(operands) + 1e-30).sqrt().sqrt()
+
+
+def _size(operands: _Operands, threshold: float) -> Tensor:
+    return _score(operands) / threshold
+
+
+def _shrink(operands: _Operands, shares: Tensor | LazyTensor) -> tuple[Tensor, ...]:
+    dense, squares = _dense(operands), _mean_square(operands)
+    return *split(dense, shares), squares

@@ -11,7 +11,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Protocol
 
 import torch
@@ -22,6 +22,9 @@ from . import sharding
 
 Scores = Callable[[Tensor], Tensor]
 """Returns a new tensor that says how much each entry of a weight matters."""
+
+Sample = Callable[[Tensor, int], Tensor]
+"""Returns the scores of every so many entries of a whole weight."""
 
 IsZero = Callable[[Tensor], Tensor]
 """Marks the entries of a weight that count as zero."""
@@ -102,16 +105,30 @@ class SingleWeights:
         self, scores: Scores, progress: float, memory: WarmState, refresh: bool
     ) -> Iterator[Tensor]:
         """See `Structure`."""
-        if refresh or len(memory.get("thresholds") or ()) != len(self.weights):
-            samples, peaks, device = [], [], self.weights[0].device
-            for weight in self.weights:
-                score = scores(weight)
-                samples.append(sharding.every_nth(score, weight, self._stride).to(device))
-                peaks.append(sharding.largest(score, weight))
-            level = float(_quantile(torch.cat(samples), progress * self._target))
-            memory.keep(thresholds=tuple(max(min(level, peak / 2), TINY) for peak in peaks))
-        for weight, threshold in zip(self.weights, memory.get("thresholds"), strict=True):
+
+        def sample(weight: Tensor, stride: int) -> Tensor:
+            return sharding.every_nth(scores(weight), weight, stride)
+
+        thresholds = self.thresholds(scores, sample, progress, memory, refresh)
+        for weight, threshold in zip(self.weights, thresholds, strict=True):
             yield scores(weight).div_(threshold)
+
+    def thresholds(
+        self, scores: Scores, sample: Sample, progress: float, memory: WarmState, refresh: bool
+    ) -> Sequence[float]:
+        """Returns each weight's threshold. The other arguments are those of `sizes`."""
+        if refresh or len(memory.get("thresholds") or ()) != len(self.weights):
+            samples = [sample(w, self._stride).to(self.weights[0].device) for w in self.weights]
+            level = float(_quantile(torch.cat(samples), progress * self._target))
+
+            def threshold(weight: Tensor, some: Tensor) -> float:
+                # A sample nearly always shows that the layer has a score well above the level.
+                if len(some) and float(some.max()) >= 2 * level:
+                    return max(level, TINY)
+                return max(min(level, sharding.largest(scores(weight), weight) / 2), TINY)
+
+            memory.keep(thresholds=tuple(map(threshold, self.weights, samples)))
+        return memory.get("thresholds")
 
     def final_zeros(self, scores: Scores) -> dict[Tensor, Tensor]:
         """See `Structure`."""

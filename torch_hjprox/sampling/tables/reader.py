@@ -33,6 +33,7 @@ from .table import Table
 from .unrolled import UnrolledSegments, read_unrolled, unroll
 
 _SHORT_TABLE = 8  # segments
+_NEARLY_FLAT = 1.8  # times the single-basin step, the objective's curvature is still a tenth
 
 # Fitting lines or parabolas for one step size pays only on tensors with this many entries.
 _ENTRIES_FOR_STEP_LINES = 2**18
@@ -71,7 +72,9 @@ class TableReader:
             return step is not None and x.is_cpu and x.numel() >= entries
 
         if allow_float32 and x.dtype == torch.float32:
-            if short and (unrolled := self._unrolled[single_basin]) is not None:
+            # Segments that are tried in turn need only one minimum, however flat the objective is.
+            has_one_minimum = step is not None and step < _NEARLY_FLAT * table.single_basin_step
+            if short and (unrolled := self._unrolled[has_one_minimum]) is not None:
                 return read_unrolled, (unrolled,)
             if (newton := self._newton_rows) is not None:
                 if worth_a_fit(_ENTRIES_FOR_STEP_LINES):

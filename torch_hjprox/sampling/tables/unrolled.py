@@ -82,7 +82,7 @@ def _minimum_on(x: Tensor, step: Any, segment: _Segment, traits: _Traits) -> tup
         return segment.low, found
     if traits.curved:
         derivative = multiply_add(step, segment.curvature, 1.0).clamp(min=1e-7)
-        move = step * multiply_add(segment.curvature, x, segment.intercept) / derivative
+        move = step / derivative * multiply_add(segment.curvature, x, segment.intercept)
     else:
         move = step * segment.intercept
     return (x - move).clamp(segment.low, segment.high if traits.ends else None), found
