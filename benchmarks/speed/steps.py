@@ -12,7 +12,7 @@ from torchao.prototype.pat.optim import PruneOptimizer
 import torch_hjprox as hj
 from torch_hjprox import regularizers as R
 
-from ..measure import bytes_in_use, peak_bytes, seconds, table
+from ..measure import bytes_in_use, peak_bytes, ratio, seconds, table, timings
 
 ENTRYWISE = {
     "abs(w)": lambda: R.Elementwise(lambda w: w.abs(), 1e-3),
@@ -98,29 +98,32 @@ def extra_memory(make, shape):
 def separable(options):
     large, small = (50 if options.quick else 4000, 1000), (10, 784)
     rounds = 1 if options.quick else 31
+    adams = {"AdamW": adamw, "fused AdamW": fused_adamw}
 
     def row(work, ours, penalty, shape, peers):
         makers = [lambda params: ours(params, penalty()), *peers.values()]
         calls = 1 if shape is large else 20
-        mine, *theirs = seconds([make([weights(shape)]) for make in makers], rounds, calls)
+        mine, *theirs = timings([make([weights(shape)]) for make in makers], rounds, calls)
         weighed = shape is large and (not options.quick or work == "rows")
         memory = [extra_memory(make, shape) if weighed else "" for make in makers]
         for name, peer, used in zip(peers, theirs, memory[1:], strict=True):
-            yield work, f"{shape[0] * shape[1]:,}", name, f"{mine / peer:.2f}", memory[0], used
+            yield work, f"{shape[0] * shape[1]:,}", name, ratio(mine, peer), memory[0], used
 
     def rows():
         for name, penalty in ENTRYWISE.items():
             yield from row(name, our_sgd, penalty, large, {"SGD, softshrink": soft, "pat": pat})
         for name, penalty in ENTRYWISE.items():
-            peers = {"AdamW": adamw, "fused AdamW": fused_adamw}
-            yield from row(f"{name}, Adam", our_adam, penalty, large, peers)
+            yield from row(f"{name}, Adam", our_adam, penalty, large, adams)
         for across, (name, penalty) in zip((1, 0), GROUPS.items(), strict=True):
             yield from row(name, our_sgd, penalty, large, {"SGD, group shrink": shrinking(across)})
-            yield from row(f"{name}, Adam", our_adam, penalty, large, {"AdamW": adamw})
+            yield from row(f"{name}, Adam", our_adam, penalty, large, adams)
         for name, penalty in ENTRYWISE.items():
             yield from row(name, our_sgd, penalty, small, {"SGD, softshrink": soft})
 
-    table(["penalty", "weights", "beside", "time ratio", "extra memory", "the peer's"], rows())
+    table(
+        ["penalty", "weights", "beside", "time ratio (quartiles)", "extra memory", "the peer's"],
+        rows(),
+    )
     if not options.quick:
         script = f"from {__name__} import first_step; first_step({options.device!r})"
         subprocess.run([sys.executable, "-c", script], check=True)
