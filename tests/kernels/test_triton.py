@@ -163,10 +163,10 @@ def test_split_groups_under_adam_do_not_depend_on_other_tensors(launches, split_
         return steps.run(steps.build("columns", torch.Tensor.double, shapes=shapes), 1)[-1]
 
     alone = step((130, 4))
-    assert launches.call_count == 7  # the update, five more rounds of sums and the scaling
+    assert launches.call_count == 8  # the update, six rounds of sums and the scaling
     torch.testing.assert_close(alone, eagerly(lambda: step((130, 4))))
     assert torch.equal(step((140, 4), (130, 4)), alone)
-    assert launches.call_count == 14
+    assert launches.call_count == 16
 
 
 @pytest.mark.parametrize(

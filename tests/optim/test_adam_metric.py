@@ -116,7 +116,8 @@ def group_shrink(x, steps, weight, labels):
 
 
 @pytest.mark.parametrize(
-    ("shape", "dim"), [((37, 9), 0), ((3, 2500), 0), ((40, 19), 1), ((35, 4), 0), ((700,), None)]
+    ("shape", "dim"),
+    [((37, 9), 0), ((3, 2500), 0), ((1, 8300), 0), ((40, 19), 1), ((35, 4), 0), ((700,), None)],
 )
 def test_groups_get_their_exact_prox_however_the_rate_the_strength_and_the_weights_jump(shape, dim):
     w = parameter(normal(*shape), torch.float32)

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
 from torch import Tensor
 
 from .._core import to_precise
-from .arguments import as_tuple
+from .arguments import LazyTensor, as_tuple, value_of
 
 
 class Geometry(NamedTuple):
@@ -70,28 +70,33 @@ class EagerGroups:
         self._sums, self.sizes = grouping.sums, grouping.sizes
         self.norms, self.spread = grouping.norms, grouping.spread
 
+    def update(
+        self, outputs: tuple[Tensor, ...], update: LazyTensor, *again: LazyTensor
+    ) -> Sequence[Any]:
+        """Writes the first results of an update to some tensors, and returns the rest for later.
+
+        Args:
+            outputs: The tensors.
+            update: Elementwise, with no numbers for each group.
+            *again: Computes each of the rest from the outputs, where there is no room to keep it.
+        """
+        results = value_of(update)
+        for output, result in zip(outputs, results, strict=False):
+            output.copy_(result)
+        return results[len(outputs) :]
+
     def sums(
-        self,
-        count: int,
-        kernel: Callable[..., Any],
-        *inputs: Any,
-        into: tuple[Tensor, ...] = (),
-        only: Tensor | None = None,
+        self, count: int, kernel: Callable[..., Any], *inputs: Any, only: Tensor | None = None
     ) -> list[Tensor]:
         """Sums each of an elementwise kernel's results by group, in float64 if the device has it.
 
         Args:
-            count: The number of sums.
+            count: The number of results.
             kernel: The kernel. Numbers for each group must come to it through ``spread``.
             *inputs: Its arguments.
-            into: Tensors to write its first results to. The ``count`` after them are summed.
             only: Marks the groups whose sums are needed. The others' may be left at 0.
         """
-        results = as_tuple(kernel(*inputs))
-        sums = [to_precise(self._sums(terms)) for terms in results[len(into) :]]
-        for output, result in zip(into, results, strict=False):
-            output.copy_(result)
-        return sums
+        return [to_precise(self._sums(terms)) for terms in as_tuple(kernel(*inputs))]
 
     def write(self, v: Tensor, kernel: Callable[..., Any], *inputs: Any) -> None:
         """Replaces ``v`` by ``kernel(v, *inputs)``."""

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Protocol
 
 import torch
 
-from .arguments import PerGroup, as_tuple
+from .arguments import LazyTensor, PerGroup, as_tuple
 from .frame import Signature, TensorPointer, load
 from .lanes import Lanes, Variable
 
@@ -68,6 +68,12 @@ class GroupBatch(Protocol):
     def each_tile(self, body: Callable[[Tile], Any]) -> None:
         """Writes a loop over the entries of these groups."""
 
+    def update(self, body: Terms) -> None:
+        """Writes such a loop with no use for `spread`, and keeps its results if there is room."""
+
+    def recall(self, k: int, again: Callable[[], Lanes]) -> Lanes:
+        """Inside a later loop, gives the ``k``-th of those results, or else ``again()``."""
+
     def sums(self, count: int, dtype: torch.dtype, terms: Terms, only: Lanes | None) -> list[Lanes]:
         """Writes such a loop, which sums each of ``count`` terms of one dtype by group, in float64.
 
@@ -111,16 +117,18 @@ class _TracedGroups:
     def __init__(self, batch: GroupBatch, dtype: torch.dtype) -> None:
         self._batch, self._dtype, self.sizes = batch, dtype, batch.sizes.to(torch.float64)
 
+    def update(self, outputs: Any, update: LazyTensor, *again: LazyTensor) -> list[LazyTensor]:
+        def recall(k: int) -> Lanes:
+            return self._batch.recall(k, lambda: _run_on_tile(self._tile, (), *again[k])[0])
+
+        self._batch.update(lambda tile: _run_on_tile(tile, outputs, *update))
+        return [LazyTensor(recall, (k,)) for k in range(len(again))]
+
     def sums(
-        self,
-        count: int,
-        kernel: Callable[..., Any],
-        *inputs: Any,
-        into: tuple[TensorPointer, ...] = (),
-        only: Lanes | None = None,
+        self, count: int, kernel: Callable[..., Any], *inputs: Any, only: Lanes | None = None
     ) -> list[Lanes]:
         def terms(tile: Tile) -> Sequence[Lanes]:
-            return self._on_tile(tile, into, kernel, inputs)
+            return self._on_tile(tile, (), kernel, inputs)
 
         return self._batch.sums(count, self._dtype, terms, only)
 
@@ -140,5 +148,6 @@ class _TracedGroups:
         self.write(v, operator.mul, self.spread(factors))
 
     def _on_tile(self, tile: Tile, outputs: Any, kernel: Any, inputs: Any) -> Sequence[Lanes]:
+        self._tile = tile
         inputs = load(inputs, PerGroup, lambda numbers: self._batch.spread(numbers.values))
         return _run_on_tile(tile, outputs, kernel, inputs)

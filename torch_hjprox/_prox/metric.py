@@ -47,9 +47,9 @@ def descend_then_prox(
 
 
 def descend_with_steps(update: LazyTensor, rule: StepRule) -> tuple[Tensor, ...]:
-    """Runs the update and takes the gradient step. Each entry's step comes after the results."""
-    x, step, _, buffers = _descent(update, rule)
-    return x, *buffers, step
+    """Runs the update and takes the gradient step. The steps and reach come after the results."""
+    x, step, reach, buffers = _descent(update, rule)
+    return x, *buffers, step, reach
 
 
 def _descent(update: LazyTensor, rule: StepRule) -> tuple[Tensor, Tensor, Tensor, list[Tensor]]:

@@ -16,6 +16,7 @@ from .tiles import ContiguousTile
 CHUNK = 16384
 """About how many entries a thread claims at a time."""
 
+_ADJACENT_BATCHES = 4  # of columns in one claim, so that threads do not write the same cache lines
 _FLUSH_TO_ZERO = 0x8040  # the FTZ and DAZ bits of x86's MXCSR register
 
 
@@ -46,7 +47,8 @@ def write(program: programs.Program) -> str:
             programs.over_groups(program, arguments, batch)
 
         batches = code.scalar_op("sdiv", CHUNK, code.scalar_op("mul", stride, group_size))
-        claim = code.scalar_op("mul", code.scalar_op("smax", batches, 1), stride)
+        fewest = _ADJACENT_BATCHES if traversal == "across" else 1
+        claim = code.scalar_op("mul", code.scalar_op("smax", batches, fewest), stride)
         with _claimed(code, count, claim) as (start, stop):
             if traversal == "entries":
                 tile_loop(code, start, stop, over_entries)

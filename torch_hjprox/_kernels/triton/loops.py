@@ -191,7 +191,7 @@ class _WholeGroups:
         self._tiles_per_run = code.assign(f"tl.cdiv({longest}, {tiling.depth})")
         self._tiles = code.assign(self._tiles_per_run + ("" if across else f" * {outer}"))
 
-    def each_tile(self, body: Callable[[programs.Tile], None]) -> None:
+    def each_tile(self, body: Callable[[programs.Tile], Any]) -> None:
         self._over_tiles("0", self._tiles, body)
 
     def sums(
@@ -200,6 +200,12 @@ class _WholeGroups:
         totals = [self._accumulator() for _ in range(count)]
         self.each_tile(functools.partial(programs.add_up, totals, terms))
         return [self._total(total.get()) for total in totals]
+
+    def update(self, body: programs.Terms) -> None:
+        self.each_tile(body)
+
+    def recall(self, k: int, again: Callable[[], Lanes]) -> Lanes:
+        return again()
 
     def spread(self, per_group: Lanes) -> Lanes:
         return per_group
@@ -212,7 +218,7 @@ class _WholeGroups:
         self.sum_count += self._code.repetitions()
         return Lanes(self._code, self._sum_rows(accumulated.name), torch.float64)
 
-    def _over_tiles(self, start: str, stop: str, body: Callable[[programs.Tile], None]) -> None:
+    def _over_tiles(self, start: str, stop: str, body: Callable[[programs.Tile], Any]) -> None:
         self.passes += self._code.repetitions()
         with self._as_tile():
             self._code.loop(start, stop, lambda i: body(self._tile(i)))
@@ -280,7 +286,7 @@ class _SplitGroups(_WholeGroups):
             code.assign("tl.full((), 0, tl.int32)") for _ in range(2)
         )
 
-    def each_tile(self, body: Callable[[programs.Tile], None]) -> None:
+    def each_tile(self, body: Callable[[programs.Tile], Any]) -> None:
         code, done = self._code, self._passes_done
         start, stop = (
             code.assign(f"({self._slice} + {k}) * {self._tiles} // {self._slices}") for k in (0, 1)

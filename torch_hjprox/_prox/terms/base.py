@@ -164,8 +164,8 @@ class Term:
 
         Args:
             outputs: The weights, and then the buffers that the update changes.
-            update: Gives the new outputs, and then each entry's step.
+            update: Gives the new outputs, and then each entry's step and its reach.
             steps: Gives the steps again, from the new buffers.
-            reach: Likewise gives how far the prox may move each entry.
+            reach: Likewise gives the reach: how far the prox may move each entry.
         """
         raise NotImplementedError

@@ -17,7 +17,7 @@ from ..linear.groupings import Grouping, Slices
 from ..request import Request
 from .base import PROJECTION_STEP, ProxKernel, weighted_prox
 from .batched import SampledProx
-from .norms_in_metric import ScalarProx, norm_ratio, shrink_in_metric
+from .norms_in_metric import ScalarProx, norm_ratio, shrink_in_metric, update_and_shrink
 from .scalar import ScalarTerm, overshoot
 
 _FEWEST_TO_COMPILE = 2**12  # entries that repay compiling a kernel, outside training
@@ -90,8 +90,8 @@ class NormTerm(ScalarTerm):
     ) -> None:
         """Updates each group and takes its prox, while the group is in the cache."""
         v, *buffers = outputs
-        inputs = self.solver.is_linear, steps, reach, update, tuple(buffers)
-        self._run(shrink_in_metric, v, *inputs, buffers=buffers)
+        inputs = self.solver.is_linear, tuple(buffers), update, steps, reach
+        self._run(update_and_shrink, v, *inputs, buffers=buffers)
         self._project_(v)
 
     def _project_(self, v: Tensor) -> None:

@@ -5,10 +5,10 @@ norm and ``p ≥ 0`` is the function's slope there. They must satisfy ``‖v / (
 Newton's method replaces that curve by its tangent, ``r + step·p = norm``, and solving on a tangent
 is a scalar prox problem. Only the ratio of ``r`` to ``p`` counts, so both are in units of the norm.
 
-The group lasso starts from ``p = 0``, the group as it stands. That tangent needs only sums that the
-update can take as it writes, and for a short move it is already the answer. Any other function
-starts from ``r = 0``, where the tangent tells whether the group vanishes. From ``p = 0`` it could
-reach another minimiser, or creep towards a constraint. Neither start depends on an earlier step.
+The group lasso starts from ``p = 0``, the group as it stands. For a short move, that tangent is
+already the answer. Any other function starts from ``r = 0``, where the tangent tells whether the
+group vanishes: from ``p = 0`` it could reach another minimiser, or creep towards a constraint.
+Neither start depends on an earlier step.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._kernels import EagerGroups, LazyTensor, end_stage, fold, multiply_add, patch, value_of
+from ..._kernels import EagerGroups, LazyTensor, fold, multiply_add, patch, value_of
 from .base import within_reach
 
 _NEWTON_STEPS = 5
@@ -31,6 +31,19 @@ ScalarProx = Callable[[Tensor, Any], Tensor]
 _Guess = tuple[Tensor, Tensor, Tensor]  # r, p, and whether the group needs another step
 
 
+def update_and_shrink(
+    groups: EagerGroups,
+    v: Tensor,
+    prox: ScalarProx,
+    is_linear: bool,
+    buffers: tuple[Tensor, ...],
+    update: LazyTensor,
+    *again: LazyTensor,
+) -> None:
+    """The kernel of `Term.update_in_metric_`."""
+    shrink_in_metric(groups, v, prox, is_linear, *groups.update((v, *buffers), update, *again))
+
+
 def shrink_in_metric(
     groups: EagerGroups,
     v: Tensor,
@@ -38,8 +51,6 @@ def shrink_in_metric(
     is_linear: bool,
     steps: Tensor | LazyTensor,
     reach: LazyTensor | None = None,
-    update: LazyTensor | None = None,
-    buffers: tuple[Tensor, ...] = (),
     *,
     until_settled: bool = False,
 ) -> None:
@@ -52,18 +63,13 @@ def shrink_in_metric(
         is_linear: Whether the function is a multiple of the norm.
         steps: Each entry's step.
         reach: How far each entry may move, if there is a limit.
-        update: Is run first, if given. It gives the new ``v`` and ``buffers``, and then the steps.
-        buffers: What else the update writes.
         until_settled: Whether to go on until every group has converged. Only eager code can.
     """
     # Convergence is quadratic, so the norm's relative error is about the square of the tolerance.
     # So is the move's, unless the function bends, which can magnify it.
     tol = math.sqrt(torch.finfo(v.dtype).eps) * (4 if is_linear else 1 / 4)
     tol = _SOLVER_TOL if until_settled else tol
-    if update is None:
-        total, weighted, squared = groups.sums(3, _moments, v, steps)
-    else:
-        total, weighted, squared = groups.sums(3, _update_and_moments, update, into=(v, *buffers))
+    total, weighted, squared = groups.sums(3, _moments, v, steps)
     short_move = (total / squared).sqrt()  # below this p / r, the curve is nearly straight
 
     def spread(*numbers: Tensor) -> list[Tensor]:
@@ -117,14 +123,8 @@ def _moments(v: Tensor, steps: Any) -> tuple[Tensor, ...]:
     return v * v, v * scaled, scaled * scaled
 
 
-def _update_and_moments(update: LazyTensor) -> tuple[Tensor, ...]:
-    *new, steps = value_of(update)
-    return *new, *_moments(new[0], steps)
-
-
 def _step_and_denominator(v: Tensor, steps: Any, r: Tensor, p: Tensor) -> tuple[Tensor, Tensor]:
     t = value_of(steps).to(v.dtype)
-    end_stage(t)
     return t, multiply_add(t, p, r).clamp(min=1e-12)
 
 
@@ -136,6 +136,5 @@ def _tangent_weights(v: Tensor, steps: Any, r: Tensor, p: Tensor) -> tuple[Tenso
 
 
 def _shrunk(v: Tensor, steps: Any, reach: LazyTensor | None, r: Tensor, p: Tensor) -> Tensor:
-    limit = None if reach is None else value_of(reach)
     y = v * (r / _step_and_denominator(v, steps, r, p)[1])
-    return y if limit is None else within_reach(y, v, limit)
+    return y if reach is None else within_reach(y, v, value_of(reach))
