@@ -40,8 +40,8 @@ from .lanes import (
     patch,
     read_four,
 )
-from .launcher import compiles, launch, launch_groups
-from .routines import run_routine
+from .launcher import bind, compiles, launch, launch_groups
+from .routines import prefetch, run_routine
 from .softmax import softmax_sums
 
 __all__ = [
@@ -58,6 +58,7 @@ __all__ = [
     "Lookup",
     "OwnNumber",
     "PerGroup",
+    "bind",
     "check_not_capturing",
     "choose",
     "cohorts_of",
@@ -79,6 +80,7 @@ __all__ = [
     "multiply_add",
     "outside_any_batch",
     "patch",
+    "prefetch",
     "read_four",
     "record_formula",
     "run_routine",

@@ -34,10 +34,16 @@ def launch(
         work: How many entries the kernel reads in all, if that is more than it writes. It sets the
             number of threads.
     """
+    bind(kernel, outputs, *inputs, work=work)()
+
+
+def bind(
+    kernel: Callable[..., Any], outputs: Sequence[Tensor], *inputs: Any, work: int = 0
+) -> Callable[[], None]:
+    """Returns a `launch` to repeat, whose arguments are checked once. Their memory must stay."""
     eager = functools.partial(_eager_entries, kernel, outputs, inputs)
     sizes = outputs[0].numel(), 1, 1
-    if not _run_compiled(kernel, "entries", sizes, (tuple(outputs), inputs), outputs, eager, work):
-        eager()
+    return _bind(kernel, "entries", sizes, (tuple(outputs), inputs), outputs, eager, work)
 
 
 def launch_groups(
@@ -61,12 +67,12 @@ def launch_groups(
     """
     eager = functools.partial(_eager_groups, kernel, grouping, v, inputs)
     geometry = grouping.geometry(v) if compiles(v) else None
-    if geometry is not None:
+    if geometry is None:
+        eager()
+    else:
         arguments = geometry.runs, (v, *inputs)
-        traversal, sizes, outputs = geometry.traversal, geometry.sizes, [v, *buffers]
-        if _run_compiled(kernel, traversal, sizes, arguments, outputs, eager, 0, grouping):
-            return
-    eager()
+        outputs = [v, *buffers]
+        _bind(kernel, geometry.traversal, geometry.sizes, arguments, outputs, eager, 0, grouping)()
 
 
 def compiles(tensor: Tensor) -> bool:
@@ -82,7 +88,7 @@ def _has_compiler(tensor: Tensor) -> bool:
     return tensor.is_cpu and not cpu.compiler.failed
 
 
-def _run_compiled(
+def _bind(
     kernel: Callable[..., Any],
     traversal: str,
     sizes: tuple[int, int, int],
@@ -91,20 +97,19 @@ def _run_compiled(
     eager: functools.partial[None],
     work: int,
     grouping: Grouping | None = None,
-) -> bool:
-    """Runs or queues compiled code. Returns False, with nothing changed, if it cannot.
+) -> Callable[[], None]:
+    """Returns what runs or queues compiled code, or ``eager`` if the arguments do not suit that.
 
     A launch may be queued until after this returns, so it takes ``eager`` along.
     """
     first, frame = outputs[0], Frame(outputs)
     if not frame.plain or not _has_compiler(first):
-        return False
+        return eager
     frame.words += sizes
     program = Program(kernel, frame.add(arguments), traversal)
     if not frame.is_safe():
-        return False
-    batching.Launch(program, frame, outputs, eager, max(first.numel(), work), grouping).start()
-    return True
+        return eager
+    return batching.Launch(program, frame, outputs, eager, max(first.numel(), work), grouping).start
 
 
 @torch.no_grad()

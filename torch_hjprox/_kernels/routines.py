@@ -51,6 +51,10 @@ def run_routine(
     return True
 
 
+def prefetch(array: Any) -> None:
+    """In a routine, starts to bring an array's first entry into the cache."""
+
+
 @functools.cache
 def _compile(routine: Callable[..., None], signature: tuple[Any, ...]) -> Any:
     try:

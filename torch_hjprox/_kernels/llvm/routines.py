@@ -4,10 +4,11 @@ A routine may use:
 
 - integers and floats, which are 64 bits wide whatever the tensors hold. A variable keeps the type
   of its first value;
-- ``+ - * /``, single comparisons, ``and``, ``or``, ``a if c else b``, `abs`, `min`, `max` and
-  ``sqrt``;
+- ``+ - * / & |``, single comparisons, ``and``, ``or``, ``a if c else b``, `abs`, `min`, `max`
+  and ``sqrt``;
 - ``if``, ``while``, and ``for`` over ``range(stop)`` or ``range(start, stop)``;
 - ``array[i]`` and ``array[i:]``, which are not checked, and do not count from the end;
+- ``prefetch(array[i:])``;
 - ``is None`` and ``is not None``, which are decided while compiling;
 - its module's numbers and functions. A function is inlined, and may return only at its end.
 """
@@ -31,6 +32,8 @@ _OPCODES = {  # for floats, and for integers
     ast.Sub: ("fsub", "sub"),
     ast.Mult: ("fmul", "mul"),
     ast.Div: ("fdiv", None),
+    ast.BitAnd: (None, "and"),
+    ast.BitOr: (None, "or"),
     ast.Lt: ("fcmp olt", "icmp slt"),
     ast.LtE: ("fcmp ole", "icmp sle"),
     ast.Gt: ("fcmp ogt", "icmp sgt"),
@@ -155,6 +158,9 @@ class _Inliner:
             return _Number(_FLOAT, self._code.call(_FLOAT, "fabs.f64", *arguments))
         if name == "sqrt":
             return _Number(_FLOAT, self._code.call(_FLOAT, "sqrt.f64", *arguments))
+        if name == "prefetch":
+            hints = ("i32", "0"), ("i32", "3"), ("i32", "1")  # data to read, into every cache
+            return self._code.call("void", "prefetch.p0", ("ptr", arguments[0].pointer), *hints)
         if name in ("min", "max"):
             a, b = self._alike(*arguments)
             takes_b = self._binary(ast.Lt if name == "min" else ast.Gt, b, a)
