@@ -16,6 +16,8 @@ PARTS = {
     "models": models.compare,
     "scaling": steps.scaling,
     "coupled": coupled.training,
+    "chains": coupled.chains,
+    "differences": coupled.differences,
     "sampler": sampler.compare,
     "mechanisms": mechanisms.compare,
     "problems": problems.regressions,

@@ -11,11 +11,12 @@ import torch
 
 import torch_hjprox as hj
 from torch_hjprox import regularizers as R
-from torch_hjprox._prox.coupled import admm, duals, grid
+from torch_hjprox._prox.coupled import admm, duals, effort, grid, overlaps, stencils
 from torch_hjprox.sampling import ScalarSolver, scalar_solver
 from torch_hjprox.sampling.tables import reader
 
 from ..measure import seconds, table
+from .coupled import COUPLED
 from .steps import our_adam, our_sgd, weights
 
 NEVER = 2**60
@@ -40,6 +41,9 @@ SWITCHES = {
     "one sweep": (admm.Solver, "_sweep", lambda _: None),
     "accelerated dual steps": (grid, "_FEWEST_ENTRIES", NEVER),
     "warm dual steps": (duals, "track", one_admm_iteration),
+    "dynamic programme": (effort, "solve_chains_", lambda *_: False),
+    "fused iterations": (stencils, "_FEWEST_ENTRIES", NEVER),
+    "copies in the entries' order": (overlaps.Overlaps, "of", lambda *_: None),
 }
 
 
@@ -91,6 +95,18 @@ def workloads(quick):
         yield "accelerated dual steps", f"`prox` of {'isotropic ' * isotropic}TV", job, [[]]
     tracked = step(our_sgd, R.TotalVariation(1e-3, (0, 1)), square)
     yield "warm dual steps", "SGD step, TV", tracked, [[]]
+    yield (
+        "dynamic programme",
+        "`prox` of 1-D TV, 1,500 entries",
+        prox(R.TotalVariation(1.0), short),
+        [[]],
+    )
+    mixed = R.TotalVariation(0.5, 1) + R.TotalVariation(0.5, 2, order=2) + R.L1(0.25)
+    volume = torch.zeros(2, 3, 4) if quick else torch.randn(16, 32, 32)
+    yield "fused iterations", "`prox` of TV of two orders, and L1", prox(mixed, volume), [[]]
+    scattered = COUPLED["randomly overlapping groups"](square[0] * square[1])
+    job = step(our_sgd, scattered, square)
+    yield "copies in the entries' order", "SGD step, randomly overlapping groups", job, [[]]
 
 
 def compare(options):

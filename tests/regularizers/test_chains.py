@@ -13,6 +13,7 @@ from torch.nn import functional as F
 import torch_hjprox as hj
 from torch_hjprox import regularizers as R
 from torch_hjprox._kernels import compilers
+from torch_hjprox._kernels.llvm import runtime
 from torch_hjprox._prox import plan
 from torch_hjprox._prox.coupled import admm, fused_lasso
 
@@ -84,6 +85,7 @@ def matrix_of(linear, shape):
 def test_spellings_with_one_step_and_with_a_step_for_each_entry(linear, penalty, monkeypatch):
     monkeypatch.setattr(fused_lasso, "_FEWEST_PER_THREAD", 1)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
+    monkeypatch.setattr(runtime, "_openmp", lambda: None)  # whose threads spin on a busy machine
     x, matrix = normal(4, 5, 6), matrix_of(linear, (4, 5, 6)).numpy()
     prox = plan(R.trace(penalty or (lambda w: linear(w).abs().sum()), x), x, None)
     for step in (0.7, normal(4, 5, 6, seed=3).exp()):

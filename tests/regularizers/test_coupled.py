@@ -15,7 +15,9 @@ from oracles import cvxpy_prox, error, normal
 
 import torch_hjprox as hj
 from torch_hjprox import regularizers as R
-from torch_hjprox._prox.coupled import admm, grid
+from torch_hjprox._kernels.llvm import runtime
+from torch_hjprox._prox.coupled import admm, effort, grid, overlaps, stencils
+from torch_hjprox._prox.linear import bins
 
 VALUES_ONLY = hj.AdaptiveSampler()
 rng = np.random.default_rng(0)
@@ -44,10 +46,10 @@ GROUPS = {
     "tree": ([subtree(node, 127) for node in range(127)], 127, 0.5),
     "random": ([rng.choice(200, rng.integers(2, 25), replace=False) for _ in range(60)], 200, 1.0),
 }
-overlaps = pytest.mark.parametrize(("groups", "size", "weight"), GROUPS.values(), ids=GROUPS)
+each_kind = pytest.mark.parametrize(("groups", "size", "weight"), GROUPS.values(), ids=GROUPS)
 
 
-@overlaps
+@each_kind
 @pytest.mark.parametrize("l1", [0, 0.2])
 def test_overlapping_groups(groups, size, weight, l1):
     weights = np.linspace(0.5, 1.5, len(groups))
@@ -95,7 +97,7 @@ def test_the_sum_of_norms_and_the_latent_norm_differ():
         assert p.tolist() == pytest.approx([0, middle, 0], rel=1e-6, abs=0)
 
 
-@overlaps
+@each_kind
 @pytest.mark.parametrize(("step", "l1"), [(2.0, 0), (1e-3, 0), (1.0, 0.3)])
 def test_latent_groups(groups, size, weight, step, l1):
     x, weights = normal(size + 2), [0.6 * math.sqrt(len(group)) for group in groups]
@@ -262,3 +264,53 @@ def test_the_head_start_on_a_grid(shape, dims, isotropic, most_steps, monkeypatc
     )
     assert error(hj.prox(penalty, x, 1.5, sampler=hj.AdaptiveSampler()), exact, x) <= 1e-4
     assert started.called
+
+
+@pytest.mark.parametrize("fused", [False, True])
+def test_differences_of_mixed_orders(fused, monkeypatch):
+    monkeypatch.setattr(stencils, "_FEWEST_ENTRIES", 0 if fused else math.inf)
+    monkeypatch.setattr(admm, "Stencils", started := mock.Mock(wraps=stencils.Stencils))
+    x = normal(4, 3, 7) + torch.linspace(-1, 2, 7)
+    first, second = (
+        oracles.total_variation(x.shape, d, False, k) for d, k in (([1, 2], 1), ([2], 2))
+    )
+    exact = cvxpy_prox(lambda y: first(y) + 2 * second(y) + cp.norm1(y), x.flatten(), 0.2)
+
+    def penalty(w):
+        slopes = (w[:, :-1] - w[:, 1:]).abs().sum() + w.diff().abs().sum()
+        return slopes + 2 * w.diff(n=2).abs().sum() + w.abs().sum()
+
+    p = hj.prox(penalty, x, 0.2).flatten()
+    assert error(p, exact, x.flatten()) <= 1e-4
+    assert started.called == fused
+    check_zeros(p, exact)
+
+
+@pytest.mark.parametrize("kind", ["chain", "random"])
+def test_training_on_many_copies_goes_on_from_a_dual_kept_by_group(kind, monkeypatch):
+    monkeypatch.setattr(bins, "_FEW_ENTRIES", 0)
+    monkeypatch.setattr(overlaps, "_FEWEST_PER_THREAD", 1)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
+    monkeypatch.setattr(runtime, "_openmp", lambda: None)  # whose threads spin on a busy machine
+    monkeypatch.setattr(effort, "_is_remote", lambda x: True)  # so that it takes dual steps
+    groups, size, weight = GROUPS[kind]
+    x, weights = normal(size), np.linspace(0.5, 1.5, len(groups))
+    exact = cvxpy_prox(
+        lambda y: weight * oracles.group_norms(y, groups, weights) + 0.2 * cp.norm1(y), x, 1.0
+    )
+    w = torch.nn.Parameter(x.clone())
+    penalty = R.OverlappingGroupLasso(weight, groups, weights) + R.L1(0.2)
+    optimizer = hj.HJProxSGD([w], 0.5, regularizer=penalty)
+
+    def train(steps):
+        for _ in range(steps):
+            w.grad = w.detach() - x
+            optimizer.step()
+        return error(w.detach(), exact, x)
+
+    with mock.patch.object(overlaps.Overlaps, "of", return_value=None):  # as a GPU keeps it
+        before = train(15)
+    assert train(1) < before
+    assert optimizer.state[w]["warm"]["1.dual"] is None
+    assert train(60) <= 1e-3
+    assert (w[exact.abs() < 1e-9] == 0).all()

@@ -10,7 +10,14 @@ from .coupled.latent import LatentTerm
 from .coupled.linearised import Linearisation, LinearisedTerm
 from .guards import Guard, GuardCache, always_replan, reads_weights
 from .interface import Prox
-from .linear.groupings import Grouping, Layout, Slices, lay_out_indices, lay_out_labels
+from .linear.groupings import (
+    Grouping,
+    Layout,
+    Slices,
+    lay_out_indices,
+    lay_out_labels,
+    lay_out_runs,
+)
 from .linear.operators import Diagonal, Difference, Gather, LinearFunction, Matrix, Operator
 from .packs import members_of
 from .planning import plan, scalar_function_of, smoothed_prox
@@ -76,6 +83,7 @@ __all__ = [
     "forget_finishing",
     "lay_out_indices",
     "lay_out_labels",
+    "lay_out_runs",
     "members_of",
     "plan",
     "ratio_of",

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .._core import integer, real
-from .._prox import Layout, lay_out_indices
+from .._prox import Layout, lay_out_runs
 
 
 class IndexGroups:
@@ -25,11 +25,9 @@ class IndexGroups:
         if len(negative := (self.indices < 0).nonzero()):
             raise ValueError(f"{self._describe(int(negative[0]))}. Indices count up from 0.")
         self.largest = int(self.indices.max())
-        self.overlap = int(np.unique(self.indices.numpy()).size) < len(self.indices)
+        self.overlap = bool(_repeats_(self.indices.numpy().copy()).any())
         if self.overlap:
-            keys, order = (self._labels() * (self.largest + 1) + self.indices).sort()
-            if len(twice := (keys.diff() == 0).nonzero()):  # the same group and the same index
-                raise ValueError(f"{self._describe(int(order[twice[0]]))} twice. List it once.")
+            self._check_distinct()
 
     def __len__(self) -> int:
         return len(self.sizes)
@@ -40,14 +38,19 @@ class IndexGroups:
     def lay_out(self, x: Tensor) -> Layout:
         """Returns the groups' layout on tensors of the shape of ``x``, on the CPU."""
         self._check_fits(x)
-        return lay_out_indices(self.indices, self._labels(), len(self), x.shape)
+        return lay_out_runs(self.indices, self.sizes, x.shape)
 
-    def _labels(self) -> Tensor:
-        """The group that each of the indices belongs to."""
-        return torch.repeat_interleave(self.sizes)
+    def _check_distinct(self) -> None:
+        span = self.largest + 1
+        keys = np.repeat(span * np.arange(len(self)), self.sizes.numpy())
+        keys += self.indices.numpy()
+        if (twice := _repeats_(keys)).any():
+            group, index = divmod(int(keys[twice.argmax()]), span)
+            raise ValueError(f"groups[{group}] holds index {index} twice. List it once.")
 
     def _describe(self, position: int) -> str:
-        return f"groups[{int(self._labels()[position])}] holds index {int(self.indices[position])}"
+        group = int((self.sizes.cumsum(0) <= position).sum())
+        return f"groups[{group}] holds index {int(self.indices[position])}"
 
     def _check_fits(self, x: Tensor) -> None:
         if self.largest >= x.numel():
@@ -75,7 +78,15 @@ def _read(groups: Any) -> tuple[Tensor, Tensor]:
         raise TypeError(
             f"{advice}, but it holds {flat[0]!r}. For a mask, use mask.flatten().nonzero()[:, 0]."
         )
-    return torch.from_numpy(flat.astype(np.int64)), torch.tensor(sizes, device="cpu")
+    is_narrow = not flat.size or max(-int(flat.min()), int(flat.max())) < 2**31
+    indices = flat.astype(np.int32 if is_narrow else np.int64)
+    return torch.from_numpy(indices), torch.tensor(sizes, device="cpu")
+
+
+def _repeats_(values: np.ndarray) -> np.ndarray:
+    """Sorts in place, since groups can outweigh the weights. Marks the values equal to the next."""
+    values.sort()
+    return values[:-1] == values[1:]
 
 
 def read_group_weights(group_weights: Any) -> Tensor:

@@ -7,6 +7,7 @@ dual variable ``u_j``, and a coupling strength ``ρ_j``. An iteration solves a l
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -18,14 +19,16 @@ from ..._core import dot, to_precise
 from ...sampling import Step
 from ..linear.normal_equations import NormalEquations
 from ..terms.base import Term
-from .duals import add_adjoint_, dual_step, impose_zeros_
+from .duals import dual_step, impose_zeros_, sum_adjoints_
 from .flat_regions import average_flat_regions
 from .grid import Grid, is_grid
+from .stencils import Stencils, are_stencils
 
 _RELAXATION = 1.8  # over-relaxation, which converges below 2
 _FINE_TOL = 1e-7
 """While iterations are cheap, go on to this error. It settles the zeros that are close calls."""
 _MOST_GRID_STEPS = 4000  # which cost about as much as ADMM needs in all
+_PLAIN_ITERATIONS = 24  # a solve that ends within these does not repay compiling `Stencils`
 _LARGEST_ERROR_TO_FLATTEN = 0.03  # above this error, flat regions are not yet known
 
 
@@ -78,7 +81,7 @@ class Solver:
         self.convex = all(term.convex for term in terms)
         self.exact = all(term.exact for term in terms)
         self.terms, self.size = terms, x.numel()
-        self._y, self.states = self._x, []
+        self._y, self.states, self._taken = self._x, [], 0
         for term in terms:
             image = term.apply(self._x)
             v, u = term.warm.recall("copy", image), term.warm.recall("dual", image)
@@ -107,11 +110,11 @@ class Solver:
         if (swept := self._sweep()) is not None and swept[1] <= min(tol, 10 * _FINE_TOL):
             return swept
         self._system.factorise([state.rho for state in self.states])
-        check_at, retune_at = 2, 5
-        for k in range(1, most_iterations + 1):
-            self._iterate()
-            if k in (check_at, most_iterations):
-                check_at = k + 1 + min(k // 4, 20)
+        k, check_at, retune_at = 0, 2, 5
+        while k < most_iterations:
+            self._iterate(count := min(check_at, retune_at, most_iterations) - k)
+            if (k := k + count) in (check_at, most_iterations):
+                check_at = k + 1 + min(k // 4, max(20, k // 16))
                 y, error = self._certify()
                 if not error > (tol if k >= free_iterations else min(tol, _FINE_TOL)):
                     break
@@ -126,8 +129,7 @@ class Solver:
     def advance(self, iterations: int) -> Tensor:
         """The answer after a few iterations, without the cost of bounding its error."""
         self._system.factorise([state.rho for state in self.states])
-        for _ in range(iterations):
-            self._iterate()
+        self._iterate(iterations)
         self._remember()
         self._impose_zeros_(y := self._answer())
         return y
@@ -192,7 +194,27 @@ class Solver:
             y = state.v = dual_step(state.term, y, state.u, self._step)
         return self._bound_error(y.clone())
 
-    def _iterate(self) -> None:
+    def _iterate(self, count: int) -> None:
+        self._taken += count
+        if self._taken <= _PLAIN_ITERATIONS or (stencils := self._stencils) is None:
+            for _ in range(count):
+                self._iterate_once()
+            return
+        for index, state in enumerate(self.states):
+            stencils.start(index, state.v, state.u * (self._step / state.rho))
+        target, rhos = self._x * self._metric, [state.rho for state in self.states]
+        self._y = stencils.iterate(
+            count, target, self._system.solve, self._y, rhos, self._step, _RELAXATION
+        )
+        for state, point in zip(self.states, stencils.points, strict=True):
+            image, prox_step = state.v.copy_(point), self._step / state.rho
+            dual_step(state.term, image, state.u.zero_(), prox_step, overwrite=True)
+
+    @functools.cached_property
+    def _stencils(self) -> Stencils | None:
+        return Stencils(self.terms, self._x) if are_stencils(self.terms, self._x) else None
+
+    def _iterate_once(self) -> None:
         b = self._x * self._metric
         for state in self.states:
             target = state.v.add(state.u, alpha=-self._step / state.rho)
@@ -212,8 +234,9 @@ class Solver:
 
     def _impose_zeros_(self, y: Tensor) -> Tensor:
         """Gives ``y`` the terms' exact zeros. Returns ``Σ Kᵀ u``, which it finds on the way."""
-        pull = torch.zeros_like(self._x)
-        impose_zeros_(y, [add_adjoint_(state.term, state.u, pull) for state in self.states])
+        pull = torch.empty_like(self._x)
+        if sum_adjoints_(pull, self.terms, [state.u for state in self.states]):
+            impose_zeros_(y, pull)
         return pull
 
     def _bound_error(self, y: Tensor) -> tuple[Tensor, float]:

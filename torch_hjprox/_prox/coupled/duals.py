@@ -7,17 +7,18 @@ on the next training step to carry on. `admm.Solver` repeats it until the answer
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..._kernels import launch
+from ..._kernels import LazyTensor, launch, value_of
 from ...sampling import Step
 from ..linear.bins import same
 from ..linear.operators import Difference, Gather
 from ..terms.base import Term
+from .overlaps import AddAdjoint, Overlaps
 
 # An entry counts as zero when this share of its shrinkage is left: when solving, and in training.
 _SOLVED_SLACK, _TRAINING_SLACK = 1e-7, 1e-2
@@ -54,8 +55,11 @@ def _subgradient(v: Tensor, ahead: Tensor, prox_step: float, slack: float) -> tu
     u = (ahead - v) / prox_step
     v = snap(v, u, slack)
     # The last bit of u records whether v is zero. One pass over scattered copies then reads both.
-    bits = (_bits(u) & -2) | (v == 0).to(_bits(u).dtype)
-    return v, torch.where(u == 0, u, bits.view(u.dtype))
+    return v, torch.where(u == 0, u, _marked(u, v == 0))
+
+
+def _marked(u: Tensor, is_zero: Tensor) -> Tensor:
+    return ((_bits(u) & -2) | is_zero.to(_bits(u).dtype)).view(u.dtype)
 
 
 def _bits(u: Tensor) -> Tensor:
@@ -75,33 +79,49 @@ def snap(v: Tensor, u: Tensor, slack: Any) -> Tensor:
     return torch.where(v.abs() <= slack * u.abs(), 0.0, v)
 
 
-def add_adjoint_(term: Term, u: Tensor, pull: Tensor) -> Tensor | None:
-    """Adds ``Kᵀ u`` to ``pull``. Returns a mask, positive at the entries that the term zeroes."""
-    if isinstance(term.operator, Gather):
-        total, zeros = term.operator.entries.sums(u, same, _marks_zero)
-        pull.add_(total.view(pull.shape))
-        return zeros.view(pull.shape)
-    if term.operator is not None:
-        term.operator.add_adjoint_(u, pull)
-        return None
-    zeros = torch.empty_like(pull)
-    launch(_add_and_mark, [pull, zeros], pull, u)
-    return zeros
+def sum_adjoints_(pull: Tensor, terms: Sequence[Term], duals: Sequence[Any]) -> bool:
+    """Writes ``Σ Kᵀ u`` into ``pull``. Returns whether it also holds marks for `impose_zeros_`.
+
+    The terms that copy entries come last, and leave a mark in the last bit of those they zero.
+    Each of ``duals`` is a term's ``u``, or an `AddAdjoint`.
+    """
+    pull.zero_()
+    copying = []
+    for term, u in zip(terms, duals, strict=True):
+        if term.operator is None or isinstance(term.operator, Gather):
+            copying.append((term.operator, u))
+        else:
+            term.operator.add_adjoint_(u, pull)
+    if 0 < len(copying) < len(terms):
+        _bits(pull).bitwise_and_(-2)
+    for gather, u in copying:
+        if callable(u):
+            u(pull, _bits(pull))
+        elif gather is None:
+            launch(_add_and_mark, [pull], pull, LazyTensor(_with_marks, (u,)))
+        else:
+            sums, flat = gather.entries.lazy_sums(u, same, _marks_zero), pull.view(-1)
+            launch(_add_and_mark, [flat], flat, sums, work=u.numel())
+    return bool(copying)
 
 
-def _add_and_mark(pull: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
-    return pull + u, _marks_zero(u)
+def _with_marks(u: Tensor) -> tuple[Tensor, Tensor]:
+    return u, _marks_zero(u)
 
 
-def impose_zeros_(y: Tensor, marks: Iterable[Tensor | None]) -> None:
-    """Zeroes the entries that `add_adjoint_` marked."""
-    for zeros in marks:
-        if zeros is not None:
-            launch(_zero_where, [y], y, zeros)
+def _add_and_mark(pull: Tensor, addend: Any) -> Tensor:
+    total, marks = value_of(addend)
+    is_zero = (marks > 0) | (_marks_zero(pull) > 0)
+    return _marked((pull + total).to(pull.dtype), is_zero)
 
 
-def _zero_where(y: Tensor, zeros: Tensor) -> Tensor:
-    return torch.where(zeros > 0, 0.0, y)
+def impose_zeros_(y: Tensor, pull: Tensor) -> None:
+    """Zeroes the entries that `sum_adjoints_` marked."""
+    launch(_zero_where_marked, [y], y, pull)
+
+
+def _zero_where_marked(y: Tensor, pull: Tensor) -> Tensor:
+    return torch.where(_marks_zero(pull) > 0, 0.0, y)
 
 
 def track(terms: Sequence[Term], x: Tensor, step: Step, longest: Step, iterations: int) -> None:
@@ -111,32 +131,44 @@ def track(terms: Sequence[Term], x: Tensor, step: Step, longest: Step, iteration
     iteration, a training step is then one of the primal-dual fixed-point method (Chen, Huang and
     Zhang), whose limit is the exact solution. ``longest`` is the largest of the steps.
     """
-    direct, duals = (terms[0], terms[1:]) if terms[0].operator is None else (None, terms)
-    is_first_call = not terms[0].warm.has("pull")
-    pull = terms[0].warm.tensor("pull", x)  # Σ Kᵀ u, kept so that a step needs it only once
-    if is_first_call:  # ADMM may have left dual variables
-        for term in duals:
-            pull.add_(term.adjoint(term.warm.tensor("dual", term.apply(x))))
+    direct, rest = (terms[0], terms[1:]) if terms[0].operator is None else (None, terms)
+    if (pull := terms[0].warm.recall("pull", x)) is None:
+        pull = torch.zeros_like(x)
+        for term in rest:
+            if term.warm.has("dual"):  # which ADMM has left
+                pull.add_(term.adjoint(term.warm.tensor("dual", term.apply(x))))
+    if any(isinstance(term.operator, Gather) for term in rest):  # whose indices are flat
+        pull = pull.contiguous()
+    terms[0].warm.keep(pull=pull)  # Σ Kᵀ u, so that a step needs it once
 
-    def primal(out: Tensor | None = None) -> Tensor:
-        launch(_pulled, [y := torch.empty_like(x) if out is None else out], x, step, pull)
+    def primal_(y: Tensor) -> None:
+        launch(_pulled, [y], x, step, pull)
         if direct is not None:
             direct.prox_(y, step)
-        return y
 
+    # A new tensor costs more than a pass over an old one, so ``y`` borrows the memory of ``pull``.
     for _ in range(iterations):
-        y, marks = primal(), []
-        pull.zero_()
-        for term in duals:
-            image = term.apply(y)
-            overwrite = isinstance(term.operator, Gather | Difference)  # others may return a view
-            u = term.warm.tensor("dual", image)
-            prox_step = longest * len(duals) * term.operator_bound
-            dual_step(
-                term, image, u, prox_step, overwrite=overwrite, slack=_TRAINING_SLACK * longest
-            )
-            marks.append(add_adjoint_(term, u, pull))
-    impose_zeros_(primal(out=x), marks)
+        primal_(y := pull)
+        steps = [longest * len(rest) * term.operator_bound for term in rest]
+        duals = [
+            _move_dual(*each, y, _TRAINING_SLACK * longest)
+            for each in zip(rest, steps, strict=True)
+        ]
+        has_marks = sum_adjoints_(pull, rest, duals)
+    primal_(x)
+    if has_marks:
+        impose_zeros_(x, pull)
+
+
+def _move_dual(term: Term, prox_step: Any, y: Tensor, slack: Any) -> Tensor | AddAdjoint:
+    """Takes a `dual_step` from ``y`` on the term's kept dual variable, for `sum_adjoints_`."""
+    groups = Overlaps.of(term, y)
+    if groups and (rest := groups.start_step(term, y, float(prox_step), float(slack))):
+        return rest
+    u = term.warm.tensor("dual", image := term.apply(y))
+    overwrite = isinstance(term.operator, Gather | Difference)  # others may return a view
+    dual_step(term, image, u, prox_step, overwrite=overwrite, slack=slack)
+    return u
 
 
 def _pulled(x: Tensor, step: Any, pull: Tensor) -> Tensor:

@@ -26,7 +26,7 @@ def average_flat_regions(
     roots = _components(torch.cat(edges, 1), index.flatten())
     regions, at_root = Bins(roots.view(y.shape), y.numel()), y.flatten()[roots].view(y.shape)
     # Averaging offsets keeps a region that is flat already, as on a bound, exactly where it is.
-    return at_root + regions.spread(regions.sum(y - at_root) / regions.sizes)
+    return at_root + regions.spread(regions.sum(y - at_root) / regions.sizes())
 
 
 def _flat_edges(operator: Operator | None, image: Tensor, index: Tensor) -> Iterator[Tensor]:

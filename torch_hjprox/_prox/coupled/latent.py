@@ -108,7 +108,7 @@ def _into_balls(p: Tensor, copies: Gather, grouping: Grouping, radii: Tensor) ->
     """Scales each entry by enough to bring all of its groups' norms within their radii."""
     fit = (radii / grouping.norms(copies(p))).nan_to_num(1).clamp(max=1)
     fit = grouping.spread(fit).expand(copies.indices.shape).flatten()
-    scale = p.new_ones(p.numel()).scatter_reduce_(0, copies.indices.flatten(), fit, "amin")
+    scale = p.new_ones(p.numel()).scatter_reduce_(0, copies.indices.flatten().long(), fit, "amin")
     return p * scale.view(p.shape)
 
 

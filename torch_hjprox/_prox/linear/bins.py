@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..._kernels import Lookup, compiles, fold, launch
+from ..._kernels import LazyTensor, Lookup, compiles, fold, launch, run_routine, value_of
 
 _FEW_ENTRIES = 2**14  # fewer than this do not repay a launch
 _LANES = 16  # bins that a kernel sums side by side
@@ -21,66 +21,95 @@ def same(value: Any) -> Any:
 
 
 class Bins:
-    """Assigns each entry of a tensor to one of ``count`` bins."""
+    """Assigns each entry of a tensor to one of ``count`` bins.
+
+    Attributes:
+        labels: Each entry's bin. Many labels are int32, since they can outweigh the weights.
+        count: The number of bins.
+    """
 
     def __init__(self, labels: Tensor, count: int) -> None:
-        self.labels, self.count = labels, count
-        self.sizes = labels.new_zeros(count).index_add_(
-            0, labels.flatten(), torch.ones_like(labels).flatten()
+        self._suits_kernels = _FEW_ENTRIES <= labels.numel() < 2**31 and count < 2**30
+        self.labels = labels.int().contiguous() if self._suits_kernels else labels.long()
+        self.count = count
+
+    def sizes(self) -> Tensor:
+        """Counts the entries in each bin."""
+        labels = self.labels.flatten()
+        return labels.new_zeros(self.count).index_add_(
+            0, labels, labels.new_ones(()).expand_as(labels)
         )
 
     def spread(self, per_bin: Tensor) -> Tensor:
         """Gives each entry its bin's number."""
-        if not self._compiles(per_bin):
+        if not self.compiles(per_bin):
             return per_bin.index_select(0, self.labels.flatten()).view(self.labels.shape)
         out = per_bin.new_empty(self.labels.shape)
-        launch(_read, [out], self._int32_labels, Lookup(per_bin))
+        launch(_read, [out], self.labels, Lookup(per_bin))
         return out
 
     def sum(self, values: Tensor) -> Tensor:
         """The sum of the values in each bin."""
         return self.sums(values, same)[0]
 
-    def sums(self, values: Tensor, *kernels: Callable[[Any], Any]) -> list[Tensor]:
+    def sums(self, values: Tensor, *kernels: Callable[[Any], Any]) -> Sequence[Tensor]:
         """For each kernel, the sum of ``kernel(values)`` in each bin. The values are read once."""
-        if not self._compiles(values) or not self._evenly_sized:
-            labels, zeros = self.labels.flatten(), values.new_zeros(self.count)
-            return [zeros.scatter_add(0, labels, k(values).flatten().to(zeros)) for k in kernels]
+        if not isinstance(lazy := self.lazy_sums(values, *kernels), LazyTensor):
+            return lazy
         outputs = [values.new_empty(self.count) for _ in kernels]
-        entries = Lookup(values.flatten())
-        start, stop, order = self.runs
-        launch(
-            _sum_runs,
-            outputs,
-            start.values,
-            stop.values,
-            order,
-            entries,
-            *kernels,
-            work=values.numel(),
-        )
+        launch(value_of, outputs, lazy, work=values.numel())
         return outputs
 
-    def _compiles(self, values: Tensor) -> bool:
-        fits = _FEW_ENTRIES <= self.labels.numel() < 2**31 and self.count < 2**31
-        return fits and compiles(values) and not values.requires_grad
+    def lazy_sums(
+        self, values: Tensor, *kernels: Callable[[Any], Any]
+    ) -> tuple[Tensor, ...] | LazyTensor:
+        """`sums`, left to the kernel that reads them if that is faster."""
+        if not self.compiles(values) or not self._evenly_sized:
+            labels, zeros = self.labels.flatten().long(), values.new_zeros(self.count)
+            return tuple(
+                zeros.scatter_add(0, labels, k(values).flatten().to(zeros)) for k in kernels
+            )
+        (start, stop, order), entries = self.runs, Lookup(values.flatten())
+        return LazyTensor(_sum_runs, (start.values, stop.values, order, entries, *kernels))
 
-    @functools.cached_property
-    def _int32_labels(self) -> Tensor:
-        return self.labels.int().contiguous()
+    def sort(self, values: Tensor) -> Tensor:
+        """Sorts values by their bins. Torch's sort would take ten times the memory."""
+        labels, values = self.labels.flatten(), values.flatten().contiguous()
+        outputs = [out := torch.empty_like(values), self._edges()]
+        is_large = self._suits_kernels  # a small one does not repay compiling
+        if not (is_large and run_routine(_counting_sort, 1, outputs, values, labels, len(out))):
+            out = values[labels.argsort(stable=True)]
+        return out
+
+    def compiles(self, values: Tensor) -> bool:
+        """Whether kernels are the faster way to work on some values."""
+        return self._suits_kernels and compiles(values) and not values.requires_grad
 
     @functools.cached_property
     def _evenly_sized(self) -> bool:
         """Whether neighbouring bins are alike enough in size to be summed side by side."""
-        padded = torch.nn.functional.pad(self.sizes, (0, -self.count % _LANES))
+        padded = torch.nn.functional.pad(self.sizes(), (0, -self.count % _LANES))
         return bool(_LANES * padded.view(-1, _LANES).amax(1).sum() <= 6 * self.labels.numel())
+
+    def _edges(self) -> Tensor:
+        """Where each bin starts among the sorted entries, and where the last one stops."""
+        return torch.nn.functional.pad(self.sizes(), (1, 0)).int().cumsum_(0)
 
     @functools.cached_property
     def runs(self) -> tuple[Lookup, Lookup, Lookup | None]:
         """Where each bin starts and stops among the sorted entries, and their order."""
-        labels, stops = self.labels.flatten(), self.sizes.cumsum(0)
-        order = Lookup(labels.argsort(stable=True).int()) if (labels.diff() < 0).any() else None
-        return Lookup((stops - self.sizes).int()), Lookup(stops.int()), order
+        labels, order = self.labels.flatten(), None
+        if (labels[1:] < labels[:-1]).any():
+            places = torch.arange(len(labels), dtype=torch.int32, device=labels.device)
+            order = Lookup(self.sort(places))
+        edges = self._edges()
+        return Lookup(edges[:-1]), Lookup(edges[1:]), order
+
+
+def _counting_sort(_: int, out: Any, next_places: Any, values: Any, labels: Any, n: int) -> None:
+    for i in range(n):
+        out[next_places[labels[i]]] = values[i]
+        next_places[labels[i]] += 1
 
 
 def _read(index: Tensor, values: Lookup) -> Tensor:

@@ -78,7 +78,7 @@ class Labelled:
 
     def __init__(self, labels: Tensor, count: int) -> None:
         self._bins = Bins(labels, count)
-        self.sizes, self.spread, self.sums = self._bins.sizes, self._bins.spread, self._bins.sum
+        self.sizes, self.spread, self.sums = self._bins.sizes(), self._bins.spread, self._bins.sum
         self.norms_shape = (count,)
 
     def __eq__(self, other: object) -> bool:
@@ -131,16 +131,23 @@ def lay_out_labels(labels: Tensor, count: int, operator: Operator | None = None)
 
 def lay_out_indices(indices: Tensor, labels: Tensor, count: int, shape: tuple[int, ...]) -> Layout:
     """The layout in which the flattened tensor's entry ``indices[k]`` is in group ``labels[k]``."""
-    if indices.bincount().max() == 1:
-        spread = labels.new_full((math.prod(shape),), count).index_put_((indices,), labels)
-        return lay_out_labels(spread.view(shape), count)
     labels, order = labels.sort(stable=True)
-    sizes = labels.bincount(minlength=count)
-    indices = indices[order]
-    if (sizes == sizes[0]).all():
-        indices, labels = indices.view(count, -1), labels.view(count, -1)
-        if sizes[0] <= _SHORT:  # short rows do not fill a CPU's vector registers, so use columns
-            indices, labels = indices.T.contiguous(), labels.T
+    return lay_out_runs(indices[order], labels.bincount(minlength=count), shape)
+
+
+def lay_out_runs(indices: Tensor, sizes: Tensor, shape: tuple[int, ...]) -> Layout:
+    """The layout in which the first ``sizes[0]`` of some flat indices are a group, and so on."""
+    count = len(sizes)
+    if indices.bincount().max() == 1:
+        spread = sizes.new_full((math.prod(shape),), count)
+        spread.index_put_((indices,), torch.repeat_interleave(sizes))
+        return lay_out_labels(spread.view(shape), count)
+    if not (sizes == sizes[0]).all():
+        return lay_out_labels(torch.repeat_interleave(sizes), count, Gather(indices, shape))
+    indices = indices.view(count, -1)
+    labels = torch.arange(count, device=sizes.device)[:, None].expand_as(indices)
+    if sizes[0] <= _SHORT:  # short rows do not fill a CPU's vector registers, so use columns
+        indices, labels = indices.T.contiguous(), labels.T
     return lay_out_labels(labels, count, Gather(indices, shape))
 
 

@@ -34,13 +34,15 @@ class NormalEquations:
             if isinstance(operator, Difference):
                 for dim in operator.dims:
                     orders.setdefault(dim, set()).add(operator.order)
+        # Where orders mix along an axis, its basis depends on the ρ, so `factorise` finds it.
+        self._mixed = [d for d, o in orders.items() if len(o) > 1 and like.shape[d] <= _SHORT_AXIS]
         self._axes = {
             dim: _axis(like.shape[dim], min(o) if len(o) == 1 else 1, like.dtype, like.device)
             for dim, o in orders.items()
         }
         known = Difference if orders else Gather
         self._exact = all(o is None or isinstance(o, known) for o in operators) and all(
-            orders[dim] == {axis.order} for dim, axis in self._axes.items()
+            dim in self._mixed or orders[dim] == {axis.order} for dim, axis in self._axes.items()
         )
         self._exact &= not (orders and isinstance(metric, Tensor))
         small = not self._exact and like.numel() <= _SMALL_SYSTEM
@@ -61,6 +63,15 @@ class NormalEquations:
         self._diagonal = metric.median() if self._axes and isinstance(metric, Tensor) else metric
         for rho, operator in zip(rhos, self._operators, strict=True):
             self._diagonal = self._diagonal + rho * self._in_basis(operator)
+        for dim in self._mixed:
+            strengths = [
+                (operator.order, rho)
+                for rho, operator in zip(rhos, self._operators, strict=True)
+                if isinstance(operator, Difference) and dim in operator.dims
+            ]
+            like = self._like
+            axis = self._axes[dim] = _DenseAxis(like.shape[dim], strengths, like.dtype, like.device)
+            self._diagonal = self._diagonal + self._along(dim, axis.eigenvalues(axis.order))
 
     def solve(self, b: Tensor, guess: Tensor) -> Tensor:
         """The solution, or at least something much closer to it than ``guess``."""
@@ -72,22 +83,24 @@ class NormalEquations:
         """The diagonal of ``KᵀK`` in the axes' basis, or a stand-in for it."""
         if isinstance(operator, Difference):
             return sum(
-                self._axes[dim]
-                .eigenvalues(operator.order)
-                .view(-1, *[1] * (self._like.ndim - dim - 1))
+                self._along(dim, self._axes[dim].eigenvalues(operator.order))
                 for dim in operator.dims
+                if dim not in self._mixed
             )
         if isinstance(operator, Gather):
             counts = operator.counts.to(self._like)
             return counts.mean() if self._axes else counts
         return 1.0 if operator is None else operator.bound / 10
 
+    def _along(self, dim: int, values: Tensor) -> Tensor:
+        return values.view(-1, *[1] * (self._like.ndim - dim - 1))
+
     def _precondition(self, b: Tensor) -> Tensor:
         for dim, axis in self._axes.items():
-            b = axis.analyse(b.movedim(dim, -1)).movedim(-1, dim)
+            b = axis.analyse(b, dim)
         b = b / self._diagonal
         for dim, axis in reversed(self._axes.items()):
-            b = axis.synthesise(b.movedim(dim, -1)).movedim(-1, dim)
+            b = axis.synthesise(b, dim)
         return b.contiguous()
 
     def _multiply(self, y: Tensor) -> Tensor:
@@ -126,23 +139,37 @@ def _gram(operator: Operator, dtype: torch.dtype) -> Tensor:
 
 
 class _DenseAxis:
-    """The eigenvectors of ``DᵀD``, for differences of one order along the last dimension."""
+    """The eigenvectors of ``Σ ρ DᵀD``, for differences along one axis, given each (order, ρ)."""
 
-    def __init__(self, size: int, order: int, dtype: torch.dtype, device: torch.device) -> None:
-        _, singular, rows = torch.linalg.svd(
-            torch.eye(size, dtype=torch.float64, device="cpu").diff(order, 0)
-        )
-        self.order, self._rows = order, rows.to(device, dtype)
-        self._values = torch.nn.functional.pad(singular**2, (0, order)).to(device, dtype)
+    def __init__(
+        self,
+        size: int,
+        strengths: Sequence[tuple[int, float]],
+        dtype: torch.dtype,
+        device: torch.device,
+    ) -> None:
+        identity = torch.eye(size, dtype=torch.float64, device="cpu")
+        root = torch.cat([math.sqrt(rho) * identity.diff(order, 0) for order, rho in strengths])
+        _, singular, rows = torch.linalg.svd(root, full_matrices=len(root) < size)
+        self.order, self._rows = strengths[0][0], rows.to(device, dtype)
+        values = torch.nn.functional.pad(singular**2, (0, size - len(singular)))
+        self._values = values.to(device, dtype)
 
     def eigenvalues(self, order: int) -> Tensor:
         return self._values ** (order / self.order)
 
-    def analyse(self, x: Tensor) -> Tensor:
-        return x @ self._rows.T
+    def analyse(self, x: Tensor, dim: int) -> Tensor:
+        return _multiply_along(self._rows, x, dim)
 
-    def synthesise(self, x: Tensor) -> Tensor:
-        return x @ self._rows
+    def synthesise(self, x: Tensor, dim: int) -> Tensor:
+        return _multiply_along(self._rows.T, x, dim)
+
+
+def _multiply_along(matrix: Tensor, x: Tensor, dim: int) -> Tensor:
+    if dim == x.ndim - 1:
+        return x @ matrix.T
+    stack = x.reshape(math.prod(x.shape[:dim]), x.shape[dim], -1)
+    return torch.bmm(matrix.expand(len(stack), -1, -1), stack).view(x.shape)
 
 
 class _CosineAxis:
@@ -158,11 +185,17 @@ class _CosineAxis:
     def eigenvalues(self, order: int) -> Tensor:
         return self._values**order
 
-    def analyse(self, x: Tensor) -> Tensor:
+    def analyse(self, x: Tensor, dim: int) -> Tensor:
+        return self._analyse(x.movedim(dim, -1)).movedim(-1, dim)
+
+    def synthesise(self, x: Tensor, dim: int) -> Tensor:
+        return self._synthesise(x.movedim(dim, -1)).movedim(-1, dim)
+
+    def _analyse(self, x: Tensor) -> Tensor:
         half = torch.fft.rfft(torch.cat([x[..., ::2], x[..., 1::2].flip(-1)], -1)) * self._twiddle
         return torch.cat([half.real, -half.imag[..., 1 : (self._size + 1) // 2].flip(-1)], -1)
 
-    def synthesise(self, x: Tensor) -> Tensor:
+    def _synthesise(self, x: Tensor) -> Tensor:
         size, count = self._size, len(self._twiddle)
         imaginary = torch.nn.functional.pad(-x[..., size - count + 1 :].flip(-1), (1, 0))
         folded = torch.fft.irfft(
@@ -179,5 +212,5 @@ def _axis(
     size: int, order: int, dtype: torch.dtype, device: torch.device
 ) -> _DenseAxis | _CosineAxis:
     if size <= (_SHORT_AXIS if order == 1 else _LONGEST_DENSE_AXIS):
-        return _DenseAxis(size, order, dtype, device)
+        return _DenseAxis(size, [(order, 1.0)], dtype, device)
     return _CosineAxis(size, dtype, device)

@@ -48,14 +48,18 @@ class Gather(Operator):
     """Copies entries out of the flattened tensor, some of them more than once."""
 
     def __init__(self, indices: Tensor, shape: tuple[int, ...]) -> None:
-        self.indices, self.shape, self.device = indices, shape, indices.device
         self.entries = Bins(indices, math.prod(shape))
-        self.counts = self.entries.sizes.view(shape)  # of copies, which is the diagonal of KᵀK
+        self.indices, self.shape, self.device = self.entries.labels, shape, indices.device
+
+    @functools.cached_property
+    def counts(self) -> Tensor:
+        """How many copies each entry has, which is the diagonal of ``KᵀK``."""
+        return self.entries.sizes().view(self.shape)
 
     @functools.cached_property
     def bound(self) -> float:
         """``‖K‖²``."""
-        return float(self.counts.max())
+        return float(self.entries.sizes().max())
 
     def to(self, device: torch.device) -> Gather:
         """Returns the same map on another device. Its bound is read here, so no GPU must wait."""
@@ -104,10 +108,17 @@ class Difference(Operator):
     def add_adjoint_(self, u: Tensor, total: Tensor) -> Tensor:
         """Adds ``Kᵀ u`` to ``total``."""
         for dim, part in self.parts(u):
-            for shift in range(self.order + 1):
-                factor = self.sign * (-1) ** (self.order - shift) * math.comb(self.order, shift)
-                total.narrow(dim, shift, part.shape[dim]).add_(part, alpha=factor)
+            for shift, tap in enumerate(self.taps):
+                total.narrow(dim, shift, part.shape[dim]).add_(part, alpha=tap)
         return total
+
+    @property
+    def taps(self) -> tuple[float, ...]:
+        """The coefficients of an entry and of its next neighbours in one difference."""
+        order = self.order
+        return tuple(
+            self.sign * (-1.0) ** (order - k) * math.comb(order, k) for k in range(order + 1)
+        )
 
     @functools.cached_property
     def bound(self) -> float:
