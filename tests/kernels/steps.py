@@ -10,7 +10,7 @@ from runs import MAKERS, VALUES_ONLY
 import torch_hjprox as hj
 from torch_hjprox import regularizers as R
 from torch_hjprox._kernels.triton import runtime as cuda
-from torch_hjprox._prox.coupled import effort
+from torch_hjprox._prox.coupled import effort, overlaps
 from torch_hjprox.sampling.tables import reader
 
 SGD, ADAM, NAGGS, DYS = MAKERS.values()
@@ -106,6 +106,7 @@ def as_on_a_gpu():
     with (
         mock.patch.object(cuda, "supports", lambda tensor: True),
         mock.patch.object(effort, "_is_remote", lambda tensor: True),
+        mock.patch.object(overlaps.Overlaps, "of", lambda term, y: None),
         mock.patch.object(reader, "fit_newton_rows", on_the_host),
     ):
         yield

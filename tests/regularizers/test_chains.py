@@ -126,3 +126,22 @@ def test_without_a_compiler(monkeypatch):
     monkeypatch.setattr(compilers, "FORCE_EAGER", True)
     x = normal(40)
     assert error(hj.prox(R.TotalVariation(1.0), x, 1.0), cvxpy_prox(cp.tv, x, 1.0), x) <= 1e-4
+
+
+@pytest.mark.usefixtures("direct")
+def test_a_solver_with_unknowns_in_different_units():
+    features = normal(60, 20) * normal(20, seed=1).mul(1.5).exp()
+    target = features @ torch.linspace(-2, 2, 20).round().double() + normal(60, seed=2)
+    exact, _ = oracles.minimise(
+        20,
+        lambda w: (
+            cp.sum_squares(features.numpy() @ w - target.numpy()) + 30 * cp.tv(w) + 9 * cp.norm1(w)
+        ),
+    )
+    result = hj.solvers.proximal_gradient(
+        lambda w: (features @ w - target).square().sum(),
+        R.TotalVariation(30.0) + R.L1(9.0),
+        torch.zeros_like(exact),
+    )
+    torch.testing.assert_close(result.x, exact, atol=1e-4, rtol=0)
+    assert torch.equal(result.x.diff() == 0, exact.diff().abs() < 1e-6)

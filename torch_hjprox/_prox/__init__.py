@@ -4,6 +4,7 @@
 regularizers and the tracer build terms from.
 """
 
+from .coupled.chains import is_fused_lasso
 from .coupled.duals import snap
 from .coupled.finishing import awaits_finishing, forget_finishing
 from .coupled.latent import LatentTerm
@@ -81,6 +82,7 @@ __all__ = [
     "awaits_finishing",
     "compose",
     "forget_finishing",
+    "is_fused_lasso",
     "lay_out_indices",
     "lay_out_labels",
     "lay_out_runs",

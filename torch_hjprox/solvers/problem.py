@@ -82,7 +82,7 @@ class ProxTerm:
     def expect_steps(self, steps: Step, x: Tensor) -> None:
         """Prepares the prox, afresh, for steps in proportion to these from the iterate ``x`` on."""
         self._state.clear()
-        self._scales = scales_for(self._regularizer, steps, self._image(x))
+        self._scales = scales_for(self._regularizer, steps, self._image(x), self._sampler)
         self._prox = self._plan(x)
 
     def follow(self, x: Tensor) -> None:

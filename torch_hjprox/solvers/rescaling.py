@@ -14,20 +14,24 @@ import torch
 from torch import Tensor
 
 from .._core import to_precise
-from .._prox import Gather, Guard, Operator, Term
+from .._prox import Gather, Guard, Operator, Term, is_fused_lasso
 from ..regularizers import Regularizer
-from ..sampling import Sampler, Step
+from ..sampling import BatchedSampler, Sampler, Step
 from .metric import row_norms
 
 _FEW_COLUMNS = 64
 _WIDE = 1e3  # a ratio of steps that the solver of coupled proxes no longer copes with
 
 
-def scales_for(regularizer: Regularizer, steps: Step, like: Tensor) -> Tensor | None:
+def scales_for(
+    regularizer: Regularizer, steps: Step, like: Tensor, sampler: Sampler | None
+) -> Tensor | None:
     """Returns the scale of each variable, or None if the prox can take the steps as they are."""
     if not isinstance(steps, Tensor) or float(steps.max()) < _WIDE * float(steps.min()):
         return None
     terms = regularizer._terms(like)
+    if not isinstance(sampler, BatchedSampler) and is_fused_lasso(terms, like, steps):
+        return None
     is_coupled = len(terms) > 1 or any(term.operator is not None for term in terms)
     return _power_of_two(steps.sqrt()) if is_coupled else None
 

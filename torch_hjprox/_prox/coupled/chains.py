@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 from torch import Tensor
@@ -33,6 +33,7 @@ class _Chains(NamedTuple):
         return tensor.reshape(before, -1, after).mT.contiguous()
 
 
+_WIDEST_STEPS = 1e9  # rounding is magnified by the ratio of the longest step to the shortest
 _KNOWN: WeakKeyDictionary[Operator, _Chains | None] = WeakKeyDictionary()
 
 
@@ -42,19 +43,9 @@ def solve_chains_(terms: Sequence[Term], x: Tensor, step: Step) -> bool:
     That is a sum of absolute differences along one axis, and at most one convex function of each
     entry. If the entries differ in their weights or their steps, that function must be L1.
     """
-    *others, last = terms
-    if len(others) > 1 or not (x.is_cpu and compiles(x) and all(map(_is_convex_sum, terms))):
+    if (problem := _read(terms, x, isinstance(step, Tensor))) is None:
         return False
-    if (fusion := _as_l1(last)) is None or (chains := _find_chains(last.operator)) is None:
-        return False
-    other, l1 = others[0] if others else None, None
-    if isinstance(other, EntryTerm):
-        if other.operator is not None:
-            return False
-        if isinstance(step, Tensor) or other.scales is not None:
-            if (l1 := _as_l1(other)) is None:
-                return False
-            other = None
+    chains, fusion, l1, other = problem
 
     def laid_out(strength: Strength, factors: Tensor | None = None) -> Strength:
         weight, scales = strength
@@ -74,9 +65,35 @@ def solve_chains_(terms: Sequence[Term], x: Tensor, step: Step) -> bool:
     return True
 
 
+def is_fused_lasso(terms: Sequence[Term], x: Tensor, steps: Tensor) -> bool:
+    """Whether `solve_chains_` is accurate with these steps. The terms need not be prepared."""
+    ordered = sorted(terms, key=lambda term: term.operator is not None)
+    is_narrow = float(steps.max()) <= _WIDEST_STEPS * float(steps.min())
+    return bool(terms) and is_narrow and _read(ordered, x, has_entry_steps=True) is not None
+
+
+def _read(
+    terms: Sequence[Term], x: Tensor, has_entry_steps: bool
+) -> tuple[_Chains, Strength, Strength | None, Term | None] | None:
+    """Returns the chains, their strength, and any other term: as L1's strength, or as it is."""
+    *others, last = terms
+    if len(others) > 1 or not (x.is_cpu and compiles(x) and all(map(_is_convex_sum, terms))):
+        return None
+    if (fusion := _as_l1(last)) is None or (chains := _find_chains(last.operator)) is None:
+        return None
+    if not others:
+        return chains, fusion, None, None
+    other: Any = others[0]
+    if other.operator is not None:
+        return None
+    if not has_entry_steps and other.scales is None:
+        return chains, fusion, None, other
+    return None if (l1 := _as_l1(other)) is None else (chains, fusion, l1, None)
+
+
 def _is_convex_sum(term: Term) -> bool:
-    is_sum = isinstance(term, EntryTerm) and not isinstance(term.solver, SampledProx)
-    return is_sum and term.convex
+    is_sampled = isinstance(getattr(term, "solver", None), SampledProx)
+    return isinstance(term, EntryTerm) and term.convex and not is_sampled
 
 
 def _as_l1(term: Term) -> Strength | None:

@@ -103,7 +103,7 @@ class Bins:
             places = torch.arange(len(labels), dtype=torch.int32, device=labels.device)
             order = Lookup(self.sort(places))
         edges = self._edges()
-        return Lookup(edges[:-1]), Lookup(edges[1:]), order
+        return Lookup(edges[:-1]), Lookup(edges[1:].clone()), order  # a view would be misaligned
 
 
 def _counting_sort(_: int, out: Any, next_places: Any, values: Any, labels: Any, n: int) -> None:
