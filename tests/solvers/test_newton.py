@@ -8,10 +8,11 @@ import oracles
 import pytest
 import torch
 from oracles import normal
-from sklearn.linear_model import Lasso, LogisticRegression
+from sklearn.linear_model import Lasso
 from torch.nn import functional as F
 from torch.utils.checkpoint import checkpoint
 
+from benchmarks.convergence import Regression
 from torch_hjprox import regularizers as R
 from torch_hjprox import solvers
 from torch_hjprox._kernels import compilers
@@ -91,8 +92,10 @@ def test_each_kind_of_penalty(penalties, formula):
 
 def test_a_logistic_loss_with_a_free_intercept_in_a_tuple():
     labels = (Y > 1).double()
-    options = {"solver": "liblinear", "intercept_scaling": 1e4, "tol": 1e-10, "max_iter": 10**4}
-    peer = LogisticRegression(l1_ratio=1, C=1, random_state=0, **options).fit(X, labels)
+    signs, wide = 2 * labels.numpy() - 1, np.c_[X, np.ones(40)]
+    answer, _ = oracles.minimise(
+        SIZE + 1, lambda v: cp.sum(cp.logistic(cp.multiply(-signs, wide @ v))) + cp.norm1(v[:-1])
+    )
 
     def logistic(w, b):
         return F.binary_cross_entropy_with_logits(X @ w + b, labels, reduction="sum")
@@ -100,7 +103,13 @@ def test_a_logistic_loss_with_a_free_intercept_in_a_tuple():
     result = solvers.proximal_gradient(logistic, lambda w, b: w.abs().sum(), (ZERO, ZERO[0]))
     assert result.converged
     assert result.iterations <= FEW
-    torch.testing.assert_close(result.x[0], torch.tensor(peer.coef_[0]), atol=1e-3, rtol=0)
+    torch.testing.assert_close(result.x[0], answer[:-1], atol=1e-3, rtol=0)
+
+
+def test_overlapping_groups_of_columns_in_very_different_units():
+    problem = Regression.draw(20_009)  # Davis-Yin is given the same groups twice
+    w, _ = problem.solve("davis_yin", tol=0, max_iterations=5)
+    assert abs(problem.gap(w)) < 1e-8
 
 
 @pytest.mark.parametrize(

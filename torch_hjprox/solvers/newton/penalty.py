@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -14,6 +15,8 @@ from ..._kernels import run_routine
 from . import routines
 
 Array = NDArray[Any]
+
+_LONGEST_STEP = 10  # in units of a group's norm over its strength
 
 
 class NoCompilerError(Exception):
@@ -44,10 +47,21 @@ class SparsePenalty:
     labels: Array
     duals: Array
 
-    @property
+    @functools.cached_property
     def has_overlaps(self) -> bool:
         """Whether any entry is in two groups."""
         return np.bincount(self.members).max(initial=0) > 1
+
+    def curvature(self, x: Array) -> Array:
+        """Returns what to add to the loss's curvature along each entry, to find its step.
+
+        Sweeps over overlapping groups stall where a step is far longer than a group's norm allows.
+        """
+        if not self.has_overlaps:
+            return self.ridge
+        norms = np.sqrt(np.bincount(self.labels, x[self.members] ** 2))[self.labels]
+        bends = np.where(norms > 0, self.strengths[self.labels] / norms, 0)
+        return self.ridge + np.bincount(self.members, bends, len(x)) / _LONGEST_STEP
 
     def descent(self, x: Array, gradient: Array) -> Array:
         """Returns the direction of steepest descent for the entries that are zero, and else 0."""

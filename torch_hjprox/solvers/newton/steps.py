@@ -74,7 +74,7 @@ class NewtonSteps:
             if not working.move_to(chosen, start.tensor, reuse=self._misfit < _QUADRATIC):
                 return None
         indices = working.indices
-        curvature = working.hessian.diagonal() + self._penalty.ridge[indices]
+        curvature = working.hessian.diagonal() + self._penalty.curvature(start.x)[indices]
         if not (largest := curvature.max()) > 0:
             return None
         units = 1 / np.where(curvature > 0, curvature, largest)
