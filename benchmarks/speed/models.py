@@ -1,5 +1,7 @@
 """Steps on whole models: beside fused AdamW, and by `penalize` beside `register`."""
 
+import weakref
+
 import torch
 import torchvision
 from torch.nn.utils import parameters_to_vector
@@ -78,9 +80,10 @@ def penalized(params):
 
 def ramping(params):
     """A `Sparsifier` whose ramp outlasts the timing."""
-    optimizer = hj.HJProxAdam(params, weight_decay=0.01)
-    hj.sparsify.Sparsifier(torch.nn.ParameterList(params), optimizer, target=0.9, steps=200)
-    return Stepper(optimizer)
+    step, model = Stepper(hj.HJProxAdam(params, weight_decay=0.01)), torch.nn.ParameterList(params)
+    sparsifier = hj.sparsify.Sparsifier(model, step.optimizer, target=0.9, steps=200)
+    weakref.finalize(step, sparsifier.remove)  # or it would warn of an unfinished run
+    return step
 
 
 def wrapped(params):

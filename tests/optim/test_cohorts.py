@@ -93,6 +93,8 @@ EVENTS = {
     "transposed in its memory": set_data(lambda x: x.transpose(2, 3)),
     "channels last": set_data(channels_last),
     "channels last, with its state": all_to_channels_last,
+    "in bfloat16": set_data(torch.Tensor.bfloat16),
+    "in float64": set_data(torch.Tensor.double),
     "resized": set_data(lambda x: x[:2].clone()),
     "no gradient": set_grad(lambda grad: None),
     "a gradient in another layout": set_grad(channels_last),
@@ -132,6 +134,20 @@ def test_a_run_with_changing_settings_matches_adamw():
         second["params"].append(first["params"].pop())
         feed(optimizer, range(5, 8))
         return first["params"] + second["params"]
+
+    torch.testing.assert_close(run(hj.HJProxAdam), run(torch.optim.AdamW))
+
+
+def test_a_gradient_scaler_skips_the_same_steps_as_under_adamw():
+    def run(cls):
+        params, scaler = parameters(), torch.amp.GradScaler("cpu")
+        optimizer = cls(params, 0.1, weight_decay=0.1)
+        for factor in (1.0, 2.0, torch.inf, 3.0):
+            optimizer.zero_grad()
+            scaler.scale(factor * sum(param.sin().sum() for param in params)).backward()
+            scaler.step(optimizer)
+            scaler.update()
+        return params
 
     torch.testing.assert_close(run(hj.HJProxAdam), run(torch.optim.AdamW))
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import numbers
 from collections.abc import Callable
@@ -94,10 +95,11 @@ class Real:
         self._bounds = bounds
 
     @classmethod
-    def names_in(cls, owner: type) -> list[str]:
+    @functools.cache
+    def names_in(cls, owner: type) -> tuple[str, ...]:
         """Returns the names of all the `Real` attributes that a class has or inherits."""
         members = (member for base in owner.__mro__ for member in vars(base).items())
-        return [name for name, value in members if isinstance(value, cls)]
+        return tuple(name for name, value in members if isinstance(value, cls))
 
     def __set_name__(self, owner: type, name: str) -> None:
         self._name = name

@@ -32,7 +32,7 @@ DTYPES = frozenset({torch.float32, torch.float64, torch.int32, torch.int64})
 Signature = tuple[Any, ...]
 """What compiled code assumes of one argument: its kind, then that kind's details."""
 
-_NUMBER = ("number",)
+_NUMBER, _FLOAT = ("number",), frozenset({float})
 _CONSTANTS = frozenset({bool, int, types.NoneType, types.FunctionType})
 
 _Span = tuple[int, int]  # the address of a tensor's first byte, and of the byte after its last
@@ -76,6 +76,9 @@ class Frame:
             elif isinstance(value, tuple):
                 if kind is PerGroup or (value and isinstance(value[0], Lookup)):
                     part = self._add_tables(value)
+                elif _FLOAT.issuperset(map(type, value)):
+                    words += value
+                    part = "tuple", kind, (_NUMBER,) * len(value)
                 else:
                     part = "tuple", kind, self._add_each(value)
             elif id(value) in self._spans:

@@ -164,7 +164,10 @@ class _CallChecker(TorchFunctionMode):
             call is None
             or call.func != func
             or call.grad_enabled != torch.is_grad_enabled()
-            or not self._are_same(call.args, args)
+            or not (
+                (len(args) == len(call.args) == 1 and call.args[0] is first is not None)
+                or same_arguments(call.args, args, self.number_of)
+            )
             or ((kwargs or call.kwargs) and not same_arguments(call.kwargs, kwargs, self.number_of))
         ):
             self.on_script = False  # in case the function catches the error
@@ -175,16 +178,6 @@ class _CallChecker(TorchFunctionMode):
                     numbers[id(tensor)] = number
                     self._joined.append(tensor)
         return args[0] if call.returns_first else call.result
-
-    def _are_same(self, written: list[Any], seen: tuple[Any, ...]) -> bool:
-        """As `same_arguments`, which it calls only for those that are not the very objects."""
-        if len(written) != len(seen):
-            return False
-        for old, new in zip(written, seen, strict=False):
-            is_the_object = self._numbers.get(id(new)) is old is not None
-            if not is_the_object and not same_arguments(old, new, self.number_of):
-                return False
-        return True
 
     def _without_values(self, tensor: Tensor) -> Tensor:
         is_parameter = id(tensor) in self._numbers and not isinstance(tensor, StandIn)

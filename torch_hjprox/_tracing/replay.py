@@ -59,14 +59,14 @@ class Script:
 
     def __call__(self) -> bool:
         """Does what `is_current` does, and writes a `shortcut`."""
-        if not self._can_have_shortcut:
-            return self.is_current()
-        writer = _CallWriter(self._fn, self._input, ReplayChecker(self._input, self._lines))
-        if not self._replay(writer.checker, writer.call):
-            return False
-        self.shortcut = writer.shared_script()
-        self._can_have_shortcut = self.shortcut is not None
-        return True
+        if self._can_have_shortcut:
+            writer = _CallWriter(self._fn, self._input, ReplayChecker(self._input, self._lines))
+            is_current = self._replay(writer.checker, writer.call)
+            self.shortcut = writer.shared_script() if is_current else None
+            self._can_have_shortcut = self.shortcut is not None
+            if is_current or not writer.checker.on_script:  # else the writer may be at fault
+                return is_current
+        return self.is_current()
 
     def write(self, op: Any, arguments: Any, result: Any) -> None:
         """Adds an operation."""
