@@ -88,7 +88,8 @@ def test_a_function_that_changes_at_every_step_gets_no_more_tables_until_it_stop
     optimizer, tables = hj.HJProxSGD([w], 0.5, 0.0), []
     optimizer.register(w, penalty := annealed_penalty(optimizer, w))
     for _ in range(9):
-        w.grad, exact = torch.zeros_like(w), hj.prox(penalty, w.detach(), 0.5)
+        apart = hj.AdaptiveSampler(tol=1e-7)  # or the optimizer would find this table ready
+        w.grad, exact = torch.zeros_like(w), hj.prox(penalty, w.detach(), 0.5, sampler=apart)
         with mock.patch.object(scalar_solver, "tabulate", wraps=scalar_solver.tabulate) as spy:
             optimizer.step()
         tables.append(spy.call_count)

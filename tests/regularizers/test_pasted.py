@@ -281,7 +281,8 @@ def test_reweighting_needs_no_new_structure_and_no_new_table(fn, monkeypatch):
     searches = count_calls(monkeypatch, _tracing.tracer, "find_families")
     tables = count_calls(monkeypatch, ScalarSolver, "__init__")
     train(hj.HJProxAdam, fn, X.float(), 5, target=X.float() + 1)
-    assert (len(searches), len(tables)) == (1, 1)
+    assert len(searches) == 1
+    assert len(tables) <= 1  # none, if the same function is still in use elsewhere
 
 
 def test_logging_a_detached_value_does_not_make_each_step_plan_again(monkeypatch):

@@ -100,7 +100,7 @@ class Regularizer:
 
     def _guards(self, x: Tensor) -> list[Guard]:
         """Returns checks that fail once the last `_terms` is stale, as after a new weight."""
-        read = operator.attrgetter(*Real.names_in(type(self)))
+        read = operator.attrgetter(*Real.names_in(type(self)))  # type: ignore[arg-type]
         settings = read(self)
         return [lambda: read(self) == settings]
 
