@@ -62,7 +62,7 @@ def test_a_step_neither_waits_nor_mixes_devices(make, name):
 def test_a_sampled_step_is_only_launches(make, name, monkeypatch):
     """The eager fallback's loops must read the device, so here the launches are only counted."""
     launches, (penalty, sampler) = [], steps.SAMPLED[name]
-    monkeypatch.setattr(launcher, "_run_compiled", lambda *job: launches.append(job) is None)
+    monkeypatch.setattr(launcher, "_bind", lambda *job: lambda: launches.append(job))
     for module in (launcher, function):
         monkeypatch.setattr(module, "compiles", lambda _: True)
     with FakeTensorMode(allow_non_fake_inputs=True):
