@@ -41,6 +41,10 @@ class IndexGroups:
         return lay_out_runs(self.indices, self.sizes, x.shape)
 
     def _check_distinct(self) -> None:
+        if (self.sizes == self.sizes[0]).all():  # the common case, in half the memory
+            rows = np.sort(self.indices.numpy().reshape(len(self), -1))
+            if not (rows[:, 1:] == rows[:, :-1]).any():
+                return
         span = self.largest + 1
         keys = np.repeat(span * np.arange(len(self)), self.sizes.numpy())
         keys += self.indices.numpy()

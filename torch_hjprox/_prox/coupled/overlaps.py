@@ -36,9 +36,13 @@ class Overlaps:
     def __init__(self, gather: Gather, grouping: Grouping) -> None:
         self._count = math.prod(grouping.norms_shape)
         numbers = torch.arange(self._count, dtype=torch.int32, device=gather.device)
-        labels = grouping.spread(numbers.view(grouping.norms_shape)).expand(gather.indices.shape)
-        self._labels = gather.entries.sort(labels)
-        self._entries = gather.entries.sort(gather.indices)
+        # One buffer first holds the unsorted labels, and then the sorted entries.
+        buffer = torch.empty_like(gather.indices)
+        buffer.copy_(grouping.spread(numbers.view(grouping.norms_shape)))
+        self._labels = gather.entries.sort(buffer)
+        self._entries = gather.entries.sort(
+            gather.indices, buffer.as_strided([buffer.numel()], [1])
+        )
         self._has_long_sums = bool(torch.as_tensor(grouping.sizes).max() > _LONGEST_FLOAT32_SUM)
         self._compiles = True
 

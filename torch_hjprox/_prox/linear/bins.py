@@ -9,7 +9,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._kernels import LazyTensor, Lookup, compiles, fold, launch, run_routine, value_of
+from ..._kernels import (
+    LazyTensor,
+    Lookup,
+    compiles,
+    fold,
+    launch,
+    memory_order,
+    run_routine,
+    value_of,
+)
 
 _FEW_ENTRIES = 2**14  # fewer than this do not repay a launch
 _LANES = 16  # bins that a kernel sums side by side
@@ -24,28 +33,26 @@ class Bins:
     """Assigns each entry of a tensor to one of ``count`` bins.
 
     Attributes:
-        labels: Each entry's bin. Many labels are int32, since they can outweigh the weights.
+        labels: Each entry's bin. Many labels are int32, and may be a view, since they can outweigh
+            the weights.
         count: The number of bins.
     """
 
     def __init__(self, labels: Tensor, count: int) -> None:
         self._suits_kernels = _FEW_ENTRIES <= labels.numel() < 2**31 and count < 2**30
-        self.labels = labels.int().contiguous() if self._suits_kernels else labels.long()
+        self.labels = labels.int() if self._suits_kernels else labels.long().contiguous()
         self.count = count
 
     def sizes(self) -> Tensor:
         """Counts the entries in each bin."""
-        labels = self.labels.flatten()
-        return labels.new_zeros(self.count).index_add_(
-            0, labels, labels.new_ones(()).expand_as(labels)
-        )
+        return self._count_into(self.labels.new_zeros(self.count))
 
     def spread(self, per_bin: Tensor) -> Tensor:
         """Gives each entry its bin's number."""
         if not self.compiles(per_bin):
             return per_bin.index_select(0, self.labels.flatten()).view(self.labels.shape)
         out = per_bin.new_empty(self.labels.shape)
-        launch(_read, [out], self.labels, Lookup(per_bin))
+        launch(_read, [out], self._contiguous_labels, Lookup(per_bin))
         return out
 
     def sum(self, values: Tensor) -> Tensor:
@@ -72,13 +79,13 @@ class Bins:
         (start, stop, order), entries = self.runs, Lookup(values.flatten())
         return LazyTensor(_sum_runs, (start.values, stop.values, order, entries, *kernels))
 
-    def sort(self, values: Tensor) -> Tensor:
-        """Sorts values by their bins. Torch's sort would take ten times the memory."""
-        labels, values = self.labels.flatten(), values.flatten().contiguous()
-        outputs = [out := torch.empty_like(values), self._edges()]
-        is_large = self._suits_kernels  # a small one does not repay compiling
+    def sort(self, values: Tensor, out: Tensor | None = None) -> Tensor:
+        """Sorts a value for each entry by its bin. Torch's sort takes ten times the memory."""
+        labels, values = self._as_stored(self.labels), self._as_stored(values)
+        out = torch.empty_like(values) if out is None else out
+        outputs, is_large = [out, self._edges()], self._suits_kernels  # enough to repay compiling
         if not (is_large and run_routine(_counting_sort, 1, outputs, values, labels, len(out))):
-            out = values[labels.argsort(stable=True)]
+            out.copy_(values[labels.argsort(stable=True)])
         return out
 
     def compiles(self, values: Tensor) -> bool:
@@ -93,7 +100,20 @@ class Bins:
 
     def _edges(self) -> Tensor:
         """Where each bin starts among the sorted entries, and where the last one stops."""
-        return torch.nn.functional.pad(self.sizes(), (1, 0)).int().cumsum_(0)
+        self._count_into((edges := self.labels.new_zeros(self.count + 1))[1:])
+        return edges.int().cumsum_(0)
+
+    def _count_into(self, sizes: Tensor) -> Tensor:
+        labels = self._as_stored(self.labels)
+        return sizes.index_add_(0, labels, labels.new_ones(()).expand_as(labels))
+
+    def _as_stored(self, values: Tensor) -> Tensor:
+        """Flattens a value for each entry, in the order that the labels have in memory."""
+        return values.permute(memory_order(self.labels)).contiguous().view(-1)
+
+    @functools.cached_property
+    def _contiguous_labels(self) -> Tensor:
+        return self.labels.contiguous()
 
     @functools.cached_property
     def runs(self) -> tuple[Lookup, Lookup, Lookup | None]:
@@ -101,7 +121,7 @@ class Bins:
         labels, order = self.labels.flatten(), None
         if (labels[1:] < labels[:-1]).any():
             places = torch.arange(len(labels), dtype=torch.int32, device=labels.device)
-            order = Lookup(self.sort(places))
+            order = Lookup(self.sort(places.view(self.labels.shape)))
         edges = self._edges()
         return Lookup(edges[:-1]), Lookup(edges[1:].clone()), order  # a view would be misaligned
 

@@ -147,7 +147,7 @@ def lay_out_runs(indices: Tensor, sizes: Tensor, shape: tuple[int, ...]) -> Layo
     indices = indices.view(count, -1)
     labels = torch.arange(count, device=sizes.device)[:, None].expand_as(indices)
     if sizes[0] <= _SHORT:  # short rows do not fill a CPU's vector registers, so use columns
-        indices, labels = indices.T.contiguous(), labels.T
+        indices, labels = indices.T, labels.T
     return lay_out_labels(labels, count, Gather(indices, shape))
 
 

@@ -63,7 +63,7 @@ class Gather(Operator):
 
     def to(self, device: torch.device) -> Gather:
         """Returns the same map on another device. Its bound is read here, so no GPU must wait."""
-        moved = Gather(self.indices.to(device), self.shape)
+        moved = Gather(self.indices.to(device).contiguous(), self.shape)
         with real_tensors():
             moved.bound = self.bound
         return moved
