@@ -16,13 +16,22 @@ import torch_hjprox as hj
 ROOT = Path(__file__).parents[1]
 PAGES = {page.name: page for page in sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])}
 
-# What the pages take for granted: a user's model and data.
+# What the pages take for granted: a user's model, data and training loop.
 SETTING = """
 import torch
 torch.manual_seed(0)
 model = torch.nn.Sequential(torch.nn.Linear(20, 16), torch.nn.ReLU(), torch.nn.Linear(16, 2))
 loader = [(x, (x[:, 0] > 0).long()) for x in torch.randn(8, 32, 20)]
 loss_fn, epochs = torch.nn.functional.cross_entropy, 3
+x, total_steps = loader[0][0], epochs * len(loader)
+
+def train(model, optimizer):
+    scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, total_steps)
+    for x, y in epochs * loader:
+        optimizer.zero_grad()
+        loss_fn(model(x), y).backward()
+        optimizer.step()
+        scheduler.step()
 """
 
 
@@ -88,12 +97,16 @@ def test_the_wheel_works_outside_the_checkout(tmp_path):
     zipfile.ZipFile(wheel).extractall(tmp_path / "site")
     assert (tmp_path / "site/torch_hjprox/py.typed").exists()
 
-    script = """
+    uses = re.findall(r"(?s)```python\n(.*?)```", PAGES["README.md"].read_text("utf-8"))
+    script = f"""
 import sys, torch, torch_hjprox as hj
 assert "site" in hj.__file__
-extras = {"scipy", "cvxpy", "matplotlib", "lightning", "transformers", "triton"}
+extras = {{"scipy", "cvxpy", "matplotlib", "lightning", "transformers", "triton"}}
 assert not extras & set(sys.modules)
 assert hj.prox(lambda w: w.abs().sum(), torch.tensor([3.0]), 1.0) == 2
+{SETTING}
+{"".join(uses)}
+assert small[0].out_features == 8 and abs(report.sparsity - 0.7) < 0.01
 """
     environment = {**os.environ, "PYTHONPATH": str(tmp_path / "site")}
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, env=environment, check=True)
