@@ -3,16 +3,14 @@
 `TracedFunction` is the way in. The function is called with a stand-in for its parameter
 (``stand_ins``), under a dispatch mode (``following``) that records a graph (``recording``,
 ``spellings``, ``graph``). The graph is read as a sum of scalar functions (``structure``,
-``affine``), which become terms (``weighting``). At later steps, ``replay`` checks that the function
-has not changed, and ``tracer`` redoes what it must. ``mistakes`` and ``closures`` warn the user.
-
-`ModelFunction` is for a function that reads several parameters by itself. It is recorded with
-stand-ins swapped in (``swapping``, ``model_recording``), split into functions of one tensor each
-(``separation``), and checked at later steps by ``call_replay``.
 ``affine``), or of functions of ``sums`` or ``order``, which become terms (``weighting``). Whatever
 is left is cut at its ``kinks``. At later steps, ``replay`` checks that the function has not
 changed, and ``tracer`` redoes what it must. ``readers`` chooses between that and the ways for a
 function with no fixed graph. ``mistakes`` and ``closures`` warn the user.
+
+`ModelFunction` is for a function that reads several parameters by itself. It is recorded with
+stand-ins swapped in (``swapping``, ``model_recording``), split into functions of one tensor each
+(``separation``), and checked at later steps by ``call_replay``.
 """
 
 from .affine import Affine
