@@ -23,10 +23,9 @@ torch.manual_seed(0)
 model = torch.nn.Sequential(torch.nn.Linear(20, 16), torch.nn.ReLU(), torch.nn.Linear(16, 2))
 loader = [(x, (x[:, 0] > 0).long()) for x in torch.randn(8, 32, 20)]
 loss_fn, epochs = torch.nn.functional.cross_entropy, 3
-x, total_steps = loader[0][0], epochs * len(loader)
 
 def train(model, optimizer):
-    scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, total_steps)
+    scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, epochs * len(loader))
     for x, y in epochs * loader:
         optimizer.zero_grad()
         loss_fn(model(x), y).backward()

@@ -225,3 +225,30 @@ def test_overlapping_and_latent_groups_differ(make, form, middle):
     optimizer = make([w], 0.2, regularizer=form(1.0, [[0, 1], [1, 2]]))
     settle(optimizer, lambda: (w - target).square().sum() / 2, 300)
     assert w.tolist() == pytest.approx([0, middle, 0], abs=1e-3)
+
+
+def train_in_float32(x, penalty, steps, sampler=None):
+    w = parameter(torch.zeros_like(x), torch.float32)
+    optimizer = hj.HJProxSGD([w], 0.5, regularizer=penalty, sampler=sampler)
+    descend(optimizer, lambda: (w - x).square().sum() / 2, steps)
+    return w.detach()
+
+
+def walk():
+    return 0.5 * torch.randn(40, generator=torch.Generator().manual_seed(0)).cumsum(0)
+
+
+def test_a_warm_start_does_not_stall_in_float32_where_a_term_makes_no_zeros():
+    exact = oracles.cvxpy_prox(lambda w: cp.tv(w[1:]) + 0.3 * cp.norm1(w[1:]), walk(), 0.7)
+    w = train_in_float32(
+        walk(), lambda w: 0.7 * (w[1:].diff().abs().sum() + 0.3 * w[1:].abs().sum()), 60
+    )
+    assert (w - exact).abs().max() < 1e-5
+
+
+@pytest.mark.filterwarnings("error::torch_hjprox.InaccurateProxWarning")
+def test_each_step_meets_a_tolerance_in_float32_where_all_is_flat():
+    x = walk().view(5, 8)
+    w = train_in_float32(x, R.TotalVariation(0.7, (0, 1)), 20, hj.AdaptiveSampler(tol=1e-4))
+    exact = oracles.cvxpy_prox(oracles.total_variation((5, 8), (0, 1)), x.flatten(), 0.7)
+    assert (w.flatten() - exact).abs().max() < 1e-4

@@ -25,10 +25,12 @@ CASES = {
 @pytest.mark.parametrize("case", CASES)
 def test_a_released_pickle_opens_and_goes_on(case):
     family, data, description, expected = CASES[case]
+    # The saved runs rounded their dual variables to float32, which moved one weight by 1.4e-4.
+    atol = 2e-4 if family == "optimizers" else 1e-4
     for thing in (pickle.loads(data), pickle.loads(pickle.dumps(pickle.loads(data)))):
         assert pickled.describe(thing) == description
         found = pickled.FAMILIES[family][1](thing)
-        torch.testing.assert_close(found, expected, atol=1e-4, rtol=1e-4)
+        torch.testing.assert_close(found, expected, atol=atol, rtol=1e-4)
 
 
 def test_every_regularizer_sampler_and_optimizer_has_a_pickle():

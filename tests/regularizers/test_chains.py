@@ -145,3 +145,13 @@ def test_a_solver_with_unknowns_in_different_units():
     )
     torch.testing.assert_close(result.x, exact, atol=1e-4, rtol=0)
     assert torch.equal(result.x.diff() == 0, exact.diff().abs() < 1e-6)
+
+
+def test_training_on_a_long_signal_ends_at_the_minimiser():
+    x = normal(40_000) + torch.arange(40_000) // 500 % 3
+    w = torch.nn.Parameter(x.clone())
+    optimizer = hj.HJProxSGD([w], 0.5, regularizer=R.TotalVariation(200.0))
+    for _ in range(60):
+        w.grad = w.detach() - x
+        optimizer.step()
+    check_optimal(w.detach(), x, 200.0)

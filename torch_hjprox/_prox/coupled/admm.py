@@ -48,12 +48,14 @@ class _TermState:
         """Measures progress from here."""
         self._earlier = self.v.clone(), self.u.clone()
 
-    def retune(self, step: float, convex: bool) -> None:
+    def retune(self, step: float, convex: bool, *, is_close: bool) -> None:
         """Moves ``rho`` to where ``u`` and ``v`` change at like rates. If not convex, raises it."""
         dv, du = (
             float(torch.dist(a, b)) for a, b in zip((self.v, self.u), self._earlier, strict=True)
         )
-        ratio = math.sqrt(step * du / (self.rho * dv)) if dv else 10.0 if du else 1.0
+        # If v rests, rho should rise. But near the answer, that would only magnify rounding.
+        at_rest = 10.0 if du and not is_close else 1.0
+        ratio = math.sqrt(step * du / (self.rho * dv)) if dv else at_rest
         ratio = min(max(ratio, 0.1), 10.0) if convex else 1.2
         bound = self.term.operator_bound
         self.rho = min(max(self.rho * ratio, 1e-6 / bound), 1e12 / bound)
@@ -88,6 +90,8 @@ class Solver:
             rho = term.warm.get("rho") if self.convex else None
             v = image.clone() if v is None else v
             u = torch.zeros_like(image) if u is None else u
+            if (rounding := term.warm.recall("dual_rounding", image)) is not None:
+                u = u + rounding
             self.states.append(_TermState(term, v, u, rho or 4 / term.operator_bound))
         self._system = NormalEquations([term.operator for term in terms], self._x, self._metric)
 
@@ -110,7 +114,7 @@ class Solver:
         if (swept := self._sweep()) is not None and swept[1] <= min(tol, 10 * _FINE_TOL):
             return swept
         self._system.factorise([state.rho for state in self.states])
-        k, check_at, retune_at = 0, 2, 5
+        k, check_at, retune_at, error = 0, 2, 5, math.inf
         while k < most_iterations:
             self._iterate(count := min(check_at, retune_at, most_iterations) - k)
             if (k := k + count) in (check_at, most_iterations):
@@ -121,7 +125,7 @@ class Solver:
             if k == retune_at:
                 retune_at = int(1.3 * k) + 5
                 for state in self.states:
-                    state.retune(self._step, self.convex)
+                    state.retune(self._step, self.convex, is_close=error <= tol)
                 self._system.factorise([state.rho for state in self.states])
         self._remember()
         return self._flatten(y, error, tol) if flatten else (y, error)
@@ -173,6 +177,8 @@ class Solver:
         for state in self.states:
             v, u = state.v.to(self._dtype), state.u.to(self._dtype)
             state.term.warm.keep(copy=v, dual=u, rho=state.rho)
+            if u.dtype != state.u.dtype:  # the next solve divides u by rho, which may be 1e-6
+                state.term.warm.keep(dual_rounding=(state.u - u).to(u.dtype))
 
     def _flatten(self, y: Tensor, error: float, tol: float) -> tuple[Tensor, float]:
         """Makes flat regions exactly flat, unless that costs too much accuracy."""

@@ -30,10 +30,10 @@ def solve_(terms: Sequence[Term], x: Tensor, step: Step, request: Request) -> No
     if len(terms) == 1 and terms[0].operator is None:
         terms[0].prox_(x, step)
         return
-    size = x.numel()
-    # In training, one dual step on a large tensor is two or three times as fast as the direct way.
-    if (size <= _SMALL or not request.allow_inexact) and solve_chains_(terms, x, step):
+    # A dual step would be quicker in training, but carries news only one entry along a chain.
+    if solve_chains_(terms, x, step):
         return
+    size = x.numel()
     stay_on_device = _is_remote(x) and all(term.exact and not term.may_fail for term in terms)
     admm_is_cheap = size <= (_TINY if _has_run_admm(terms) else _SMALL) and not stay_on_device
     if admm_is_cheap or not request.allow_inexact:
