@@ -45,7 +45,8 @@ def test_adam_with_lq_leaves_room_for_four_blocks_on_a_multiprocessor(kernels):
 
 
 def test_aligned_tensors_are_loaded_and_stored_as_vectors(kernels):
-    any_size = select(kernels, [*steps.STEPS, "float64"], "entries")
+    over_entries = steps.STEPS.keys() - {"columns"}  # whose update is in its kernel over groups
+    any_size = select(kernels, [*over_entries, "float64"], "entries")
     rows = select(kernels, ["aligned rows"], "along")
     columns = select(kernels, ["aligned columns", "long columns", "embedding"], "across")
     for kernel in any_size + rows + columns:

@@ -44,11 +44,11 @@ def test_training_reaches_the_minimiser(make, kind):
     assert torch.equal(torch.get_rng_state(), before)
 
 
-def annealed_penalty(optimizer, w):
-    """Its exponent falls at every step, as AdaRound's does, until it stays at 2.5."""
+def annealed_penalty(optimizer, w, last=2.5):
+    """Its exponent falls for six steps, as AdaRound's does, and then stays."""
 
     def penalty(v):
-        beta = max(6.1 - 0.6 * optimizer.state.get(w, {}).get("step", 0), 2.5)
+        beta = last + 0.6 * max(6 - optimizer.state.get(w, {}).get("step", 0), 0)
         return 0.1 * (1 - v.tanh().abs() ** beta).sum()
 
     return penalty
@@ -86,7 +86,8 @@ def test_a_run_resumes_on_the_same_bits_whatever_the_global_seed(name):
 def test_a_function_that_changes_at_every_step_gets_no_more_tables_until_it_stops():
     w = parameter(normal(50))
     optimizer, tables = hj.HJProxSGD([w], 0.5, 0.0), []
-    optimizer.register(w, penalty := annealed_penalty(optimizer, w))
+    # Equal functions share their tables, so no other test may have this one.
+    optimizer.register(w, penalty := annealed_penalty(optimizer, w, last=2.55))
     for _ in range(9):
         apart = hj.AdaptiveSampler(tol=1e-7)  # or the optimizer would find this table ready
         w.grad, exact = torch.zeros_like(w), hj.prox(penalty, w.detach(), 0.5, sampler=apart)
