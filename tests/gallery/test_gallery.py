@@ -159,5 +159,7 @@ def test_adam_lowers_the_objective(entry):
 
 
 @pytest.mark.filterwarnings("default")
-def test_the_page_is_current():
+def test_the_page_is_current(monkeypatch):
+    # These checks branch on values, and any earlier torch.compile has switched them off for good.
+    monkeypatch.setattr(torch.distributions.Distribution, "_validate_args", True)
     assert gallery_page.PAGE.read_text("utf-8") == gallery_page.page(), "Run `make gallery`."
