@@ -30,7 +30,7 @@ def solve_(terms: Sequence[Term], x: Tensor, step: Step, request: Request) -> No
     if len(terms) == 1 and terms[0].operator is None:
         terms[0].prox_(x, step)
         return
-    # A dual step would be quicker in training, but carries news only one entry along a chain.
+    # In training too: a dual step is quicker, but a flat region grows by only one entry in each.
     if solve_chains_(terms, x, step):
         return
     size = x.numel()
